@@ -51,7 +51,7 @@ impl ApiError {
     }
 
     /// The cause goes to the log alone, since it describes the inside of the server.
-    fn internal(cause: impl Display) -> Self {
+    pub(crate) fn internal(cause: impl Display) -> Self {
         tracing::error!(%cause, "a request failed");
         Self::new(Code::Internal, "the server failed; its log has the cause")
     }

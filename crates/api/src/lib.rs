@@ -1,5 +1,6 @@
 //! The HTTP API. [`router`] turns [`Services`] into routes, and [`serve`] puts them on a socket.
 
+mod admissions;
 mod auth;
 mod body;
 mod error;

@@ -24,7 +24,7 @@ pub(crate) struct Limits {
     pub(crate) calls: Rate<NodeId>,
     /// Enrolments, key statements and gateway announcements, each of which may wake every node of the Domain.
     pub(crate) announcements: Rate<NodeId>,
-    /// Registrations of one Domain take turns in the database. Queueing them here keeps connections free for others.
+    /// Registrations whose reply lists every peer.
     pub(crate) registrations: Queue,
     failures: Rate<Source>,
     suspects: Mutex<HashMap<Source, Instant>>,
@@ -114,7 +114,7 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    fn new(refusal: &'static str, running: usize, places: usize) -> Self {
+    pub(crate) fn new(refusal: &'static str, running: usize, places: usize) -> Self {
         Self { refusal, running: Semaphore::new(running), places: Semaphore::new(places) }
     }
 
@@ -124,6 +124,6 @@ impl Queue {
     }
 }
 
-fn too_many(refusal: &str) -> ApiError {
+pub(crate) fn too_many(refusal: &str) -> ApiError {
     ApiError::new(ProblemCode::RateLimited, refusal).retry_after(Duration::from_secs(1))
 }

@@ -2,6 +2,7 @@
 
 mod calls;
 mod keys;
+mod peer_texts;
 pub(crate) mod recovery;
 mod registration;
 mod reports;
@@ -10,6 +11,7 @@ mod trust;
 
 pub(crate) use calls::call;
 pub(crate) use keys::{next_secret_key, rotate_key, secret};
+pub(crate) use peer_texts::PeerTexts;
 pub(crate) use registration::{deregister, register};
 pub(crate) use reports::{drift, endpoint, heartbeat};
 pub(crate) use sync::{events, state};

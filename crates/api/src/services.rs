@@ -10,7 +10,9 @@ use keymesh_registration::{CaFingerprint, CredentialHash, Registry};
 use keymesh_sse_bus::Bus;
 use keymesh_tenancy::NodeId;
 
+use crate::admissions::Admissions;
 use crate::limits::Limits;
+use crate::node::PeerTexts;
 
 /// The domain services behind the routes. This list grows with the API; `keymesh-server` is the stable way to fill it.
 pub struct Services {
@@ -37,10 +39,19 @@ pub struct Services {
 }
 
 /// What one server keeps between requests. Losing it costs a caller one retry at most.
-#[derive(Default)]
 pub struct Memory {
     pub(crate) limits: Limits,
+    pub(crate) admissions: Admissions,
+    pub(crate) peer_texts: PeerTexts,
     pub(crate) challenges: Challenges<NodeId>,
+}
+
+impl Memory {
+    /// Remembers nothing yet.
+    pub fn new(registry: Arc<Registry>) -> Self {
+        let (limits, peer_texts, challenges) = Default::default();
+        Self { limits, admissions: Admissions::new(registry), peer_texts, challenges }
+    }
 }
 
 /// What sets one installation apart.

@@ -16,6 +16,7 @@ mod ports;
 mod provider;
 mod psk;
 mod relay;
+mod roster;
 mod rotation;
 mod upkeep;
 
@@ -28,9 +29,10 @@ pub use manager::{
 };
 pub use outbox::{OutboxEvent, OutboxKind};
 pub use peer::{Observation, Peer};
-pub use ports::{Attestation, Change, Member, Paths, Refreshes, Repository, Roster, Selection, Store, Survey};
+pub use ports::{Refreshes, Repository, Store, Survey};
 pub use provider::{PeerView, Provider, Snapshot};
 pub use psk::{PeerSecret, Psk, pair_psk};
 pub use relay::{BRIDGE_HEARTBEAT, Bridge, DEFAULT_BRIDGE_RELAY_PORT, Fallback, RelayAssignment};
+pub use roster::{Attestation, Change, Listing, Member, Paths, Roster, Selection};
 pub use rotation::{Completion, KeyRotation, RotationState};
 pub use upkeep::{Assigner, Sweeper};

@@ -118,8 +118,9 @@ impl Store for MemoryStore {
 
 #[async_trait]
 impl Repository for MemoryTransaction {
-    async fn insert_peer(&mut self, peer: &Peer) -> Result<(), PeerError> {
-        self.draft.peers.insert(peer.node_id, peer.clone()).map_or(Ok(()), |_| Err(PeerError::PeerAlreadyRegistered))
+    async fn insert_peers(&mut self, peers: &[Peer]) -> Result<(), PeerError> {
+        let are_new = peers.iter().all(|peer| self.draft.peers.insert(peer.node_id, peer.clone()).is_none());
+        are_new.then_some(()).ok_or(PeerError::PeerAlreadyRegistered)
     }
 
     async fn lock_peer(&mut self, node_id: NodeId) -> Result<Peer, PeerError> {
@@ -139,8 +140,9 @@ impl Repository for MemoryTransaction {
         self.draft.wrap_key.clone().ok_or(PeerError::NoActiveWrapKey)
     }
 
-    async fn insert_psk(&mut self, psk: &Psk) -> Result<(), PeerError> {
-        self.draft.live_psks.insert(psk.peer_id, psk.clone()).map_or(Ok(()), |_| Err(PeerError::PskAlreadyAssigned))
+    async fn insert_psks(&mut self, psks: &[Psk]) -> Result<(), PeerError> {
+        let are_new = psks.iter().all(|psk| self.draft.live_psks.insert(psk.peer_id, psk.clone()).is_none());
+        are_new.then_some(()).ok_or(PeerError::PskAlreadyAssigned)
     }
 
     async fn retire_psk(&mut self, peer_id: PeerId, _: Timestamp) -> Result<(), StoreError> {
@@ -219,7 +221,7 @@ impl Repository for MemoryTransaction {
 
 #[async_trait]
 impl Roster for MemoryStore {
-    async fn members(&self, _: DomainId, selection: &Selection) -> Result<Vec<Member>, StoreError> {
+    async fn members(&self, _: DomainId, _: Cursor, selection: &Selection) -> Result<Vec<Member>, StoreError> {
         let tables = self.tables();
         let selected = |peer: &&Peer| match selection {
             Selection::All => true,
@@ -228,13 +230,18 @@ impl Roster for MemoryStore {
         let member = |peer: &Peer| {
             let psk = tables.live_psks.get(&peer.id)?;
             let secret = Sealed { key: tables.wrap_key.clone()?, envelope: psk.wrapped().envelope.clone() };
-            let member = Member::new(tables.nodes[&peer.node_id].clone(), peer.id, psk.id, secret);
-            Some(Member { paths: Paths::new(peer.observation, peer.candidates.clone(), None), ..member })
+            let paths = Paths::new(peer.observation, peer.candidates.clone(), None);
+            Some(Member::new(Listing::new(tables.nodes[&peer.node_id].clone(), paths), peer.id, psk.id, secret))
         };
         Ok(tables.peers.values().filter(selected).filter_map(member).collect())
     }
 
-    async fn changes_after(&self, domain_id: DomainId, cursor: Cursor) -> Result<Option<Vec<Change>>, StoreError> {
+    async fn changes_after(
+        &self,
+        domain_id: DomainId,
+        _: Cursor,
+        cursor: Cursor,
+    ) -> Result<Option<Vec<Change>>, StoreError> {
         let change = |logged: LoggedEvent| Change { node_id: logged.event.node_id, kind: logged.event.kind };
         let events = self.read_after(domain_id, cursor, u32::MAX).await?;
         Ok(events.map(|events| events.into_iter().map(change).collect()))

@@ -1,16 +1,11 @@
-//! What the Manager and the Provider need from storage.
+//! What the Manager needs from storage.
 
 use async_trait::async_trait;
 use keymesh_audit::AuditEntry;
-use keymesh_tenancy::{
-    Document, DomainId, Endpoint, EndpointTtl, Node, NodeId, PeerId, PskId, PublicKey, StoreError, Timestamp,
-};
-use keymesh_wrap::{Sealed, WrapKey};
-use serde::{Deserialize, Serialize};
+use keymesh_tenancy::{DomainId, EndpointTtl, NodeId, PeerId, PublicKey, StoreError, Timestamp};
+use keymesh_wrap::WrapKey;
 
-use crate::{
-    Bridge, Cursor, Fallback, KeyRotation, Observation, OutboxEvent, OutboxKind, Peer, PeerError, Psk, RelayAssignment,
-};
+use crate::{Bridge, Fallback, KeyRotation, OutboxEvent, Peer, PeerError, Psk, RelayAssignment};
 
 /// Opens transactions.
 #[cfg_attr(test, mockall::automock)]
@@ -24,8 +19,8 @@ pub trait Store: Send + Sync {
 #[cfg_attr(test, mockall::automock)]
 #[async_trait]
 pub trait Repository: Send {
-    /// Fails with [`PeerError::PeerAlreadyRegistered`] if the Node has a Peer, live or not.
-    async fn insert_peer(&mut self, peer: &Peer) -> Result<(), PeerError>;
+    /// Fails with [`PeerError::PeerAlreadyRegistered`] if a Node has a Peer, live or not.
+    async fn insert_peers(&mut self, peers: &[Peer]) -> Result<(), PeerError>;
 
     /// Loads the Node's Peer and keeps other transactions off it. Fails with [`PeerError::PeerNotFound`].
     async fn lock_peer(&mut self, node_id: NodeId) -> Result<Peer, PeerError>;
@@ -40,9 +35,9 @@ pub trait Repository: Send {
     /// [`PeerError::NoActiveWrapKey`].
     async fn active_wrap_key(&mut self, domain_id: DomainId) -> Result<WrapKey, PeerError>;
 
-    /// Fails with [`PeerError::PskAlreadyAssigned`] if the Peer has a live one, and with
+    /// Fails with [`PeerError::PskAlreadyAssigned`] if a Peer has a live one, and with
     /// [`PeerError::NoActiveWrapKey`] if the ledger lacks its wrap key.
-    async fn insert_psk(&mut self, psk: &Psk) -> Result<(), PeerError>;
+    async fn insert_psks(&mut self, psks: &[Psk]) -> Result<(), PeerError>;
 
     /// Retires the Peer's live PSK, if it has one.
     async fn retire_psk(&mut self, peer_id: PeerId, at: Timestamp) -> Result<(), StoreError>;
@@ -111,17 +106,6 @@ pub trait Survey: Send + Sync {
     ) -> Result<Vec<NodeId>, StoreError>;
 }
 
-/// Reads who is in a Domain.
-#[cfg_attr(test, mockall::automock)]
-#[async_trait]
-pub trait Roster: Send + Sync {
-    /// The live Peers that have a live PSK, sorted by node id. It is all of them or an error, never a part.
-    async fn members(&self, domain_id: DomainId, selection: &Selection) -> Result<Vec<Member>, StoreError>;
-
-    /// What happened to which Nodes after `cursor`, or `None` if the log cannot continue from there.
-    async fn changes_after(&self, domain_id: DomainId, cursor: Cursor) -> Result<Option<Vec<Change>>, StoreError>;
-}
-
 /// A short cut for the report that every Node repeats all day.
 #[async_trait]
 pub trait Refreshes: Send + Sync {
@@ -133,82 +117,4 @@ pub trait Refreshes: Send + Sync {
         report: &crate::EndpointReport,
         now: Timestamp,
     ) -> Result<Option<EndpointTtl>, StoreError>;
-}
-
-/// Which members to read.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Selection {
-    /// The whole Domain.
-    All,
-    /// Those of these Nodes that are members.
-    Nodes(Vec<NodeId>),
-}
-
-/// At least one event of this kind concerned this Node, or the Domain as a whole.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Change {
-    /// The Node.
-    pub node_id: Option<NodeId>,
-    /// The kind of event.
-    pub kind: OutboxKind,
-}
-
-/// A live Peer with its Node and its wrapped secret.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Member {
-    /// The Node.
-    pub node: Node,
-    /// Its Peer.
-    pub peer_id: PeerId,
-    /// Its live PSK row.
-    pub psk_id: PskId,
-    /// That row's envelope and wrap key.
-    pub secret: Sealed,
-    /// How to reach it.
-    pub paths: Paths,
-    /// What it shows for itself.
-    pub attestation: Attestation,
-}
-
-impl Member {
-    /// A member that cannot be reached.
-    pub fn new(node: Node, peer_id: PeerId, psk_id: PskId, secret: Sealed) -> Self {
-        Self { node, peer_id, psk_id, secret, paths: Paths::default(), attestation: Attestation::default() }
-    }
-}
-
-/// The signed documents that let other Nodes check a Peer without trusting the server.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Attestation {
-    /// Its mesh certificate.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub certificate: Option<Document>,
-    /// The certificates of the delegates between that and the authority.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub issuer_certificates: Vec<Document>,
-    /// Its device key's word on its WireGuard key and address.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub key_statement: Option<Document>,
-}
-
-/// The ways to a Peer.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Paths {
-    /// Its endpoint, unless that is unknown or stale.
-    pub endpoint: Option<Endpoint>,
-    /// Its addresses on its own networks. They go stale with the endpoint.
-    pub candidates: Vec<Endpoint>,
-    /// Its bridge.
-    pub fallback: Option<Fallback>,
-}
-
-impl Paths {
-    /// The ways to a Peer that has reported this.
-    pub fn new(observation: Option<Observation>, candidates: Vec<Endpoint>, fallback: Option<Fallback>) -> Self {
-        let endpoint = observation.and_then(Observation::live_endpoint);
-        Self { endpoint, candidates: endpoint.map(|_| candidates).unwrap_or_default(), fallback }
-    }
 }

@@ -10,8 +10,7 @@ use keymesh_tenancy::{DomainId, Node, NodeId, PairPsk, PskId};
 use keymesh_wrap::{Binding, Wrapper};
 
 use crate::{
-    Attestation, Change, Cursor, EventLog, Member, OutboxKind, Paths, PeerError, PeerSecret, Roster, Selection,
-    pair_psk,
+    Change, Cursor, EventLog, Listing, Member, OutboxKind, PeerError, PeerSecret, Roster, Selection, pair_psk,
 };
 
 /// Tells a Node who its peers are, with the key of each pair.
@@ -35,9 +34,7 @@ pub struct Snapshot {
     /// Whether `peers` is everyone, and not only those that changed.
     pub full: bool,
     /// The viewer itself.
-    pub own: Node,
-    /// What the viewer shows for itself.
-    pub own_attestation: Attestation,
+    pub own: Arc<Listing>,
     /// Whether what holds for the whole Domain, such as its revocations, may have changed.
     pub domain_changed: bool,
     /// Sorted by node id, without the viewer.
@@ -50,12 +47,8 @@ pub struct Snapshot {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PeerView {
-    /// The peer's Node.
-    pub node: Node,
-    /// How to reach it.
-    pub paths: Paths,
-    /// What it shows for itself.
-    pub attestation: Attestation,
+    /// What every Node sees of it.
+    pub listing: Arc<Listing>,
     /// The key of this pair.
     pub psk: PairPsk,
 }
@@ -78,7 +71,7 @@ impl Provider {
         // The cursor is read first. Whatever commits during the reads below is then sent again, and never missed.
         let cursor = self.log.head(domain_id).await?;
         let changes = match since {
-            Some(since) => self.roster.changes_after(domain_id, since).await?,
+            Some(since) => self.roster.changes_after(domain_id, cursor, since).await?,
             None => None,
         };
         let mut changed = changed_nodes(changes.as_deref().unwrap_or_default());
@@ -89,32 +82,23 @@ impl Provider {
             _ => Selection::All,
         };
 
-        let members = self.roster.members(domain_id, &selection).await?;
-        for member in &members {
-            changed.remove(&member.node.id);
-        }
+        let members = self.roster.members(domain_id, cursor, &selection).await?;
+        changed.retain(|node_id| position_of(*node_id, &members).is_none());
         let removed: Vec<NodeId> = changed.into_iter().collect();
+        let secrets = self.secrets_of(domain_id, &members).await;
         self.forget_departed(domain_id, &selection, &members, &removed);
-        let (own, peers) = self.pair_with(viewer, members).await?;
+        let (own, peers) = pair_with(viewer, members, secrets?).ok_or(PeerError::PeerNotFound)?;
+
         let is_domain_wide = |change: &Change| change.node_id.is_none() && change.kind == OutboxKind::StateChanged;
         let domain_changed = changes.as_ref().is_none_or(|changes| changes.iter().any(is_domain_wide));
-        Ok(Snapshot {
-            cursor,
-            full: changes.is_none(),
-            own: own.node,
-            own_attestation: own.attestation,
-            domain_changed,
-            peers,
-            removed,
-        })
+        Ok(Snapshot { cursor, full: changes.is_none(), own, domain_changed, peers, removed })
     }
 
     /// Fails if a snapshot of the Domain would fail for want of some member's secret.
     pub async fn check(&self, domain_id: DomainId) -> Result<(), PeerError> {
-        for member in self.roster.members(domain_id, &Selection::All).await? {
-            self.secret_of(&member).await?;
-        }
-        Ok(())
+        let head = self.log.head(domain_id).await?;
+        let members = self.roster.members(domain_id, head, &Selection::All).await?;
+        self.secrets_of(domain_id, &members).await.map(drop)
     }
 
     /// Wipes the secret of a Node that has left, which otherwise goes at the next snapshot that shows its leaving.
@@ -122,25 +106,24 @@ impl Provider {
         self.secrets().get_mut(&node.domain_id).and_then(|secrets| secrets.remove(&node.id));
     }
 
-    async fn pair_with(&self, viewer: NodeId, members: Vec<Member>) -> Result<(Member, Vec<PeerView>), PeerError> {
-        let own = members.iter().find(|member| member.node.id == viewer).ok_or(PeerError::PeerNotFound)?;
-        let (own_secret, own) = (self.secret_of(own).await?, own.clone());
-        let mut peers = Vec::with_capacity(members.len());
-        for member in members.into_iter().filter(|member| member.node.id != viewer) {
-            let secret = self.secret_of(&member).await?;
-            let psk = pair_psk(member.node.domain_id, (own.peer_id, &own_secret), (member.peer_id, &secret));
-            peers.push(PeerView { node: member.node, paths: member.paths, attestation: member.attestation, psk });
+    /// One for each member, in their order.
+    async fn secrets_of(&self, domain_id: DomainId, members: &[Member]) -> Result<Vec<Arc<PeerSecret>>, PeerError> {
+        let mut secrets = Vec::with_capacity(members.len());
+        loop {
+            if let Some(known) = self.secrets().get(&domain_id) {
+                let kept = |member: &Member| known.get(&member.node_id()).filter(|(id, _)| *id == member.psk_id);
+                let run = members.iter().skip(secrets.len()).map_while(kept);
+                secrets.extend(run.map(|(_, secret)| secret.clone()));
+            }
+            match members.get(secrets.len()) {
+                Some(unknown) => secrets.push(self.unwrap_secret(unknown).await?),
+                None => return Ok(secrets),
+            }
         }
-        Ok((own, peers))
     }
 
-    async fn secret_of(&self, member: &Member) -> Result<Arc<PeerSecret>, PeerError> {
-        let Node { id, domain_id, .. } = member.node;
-        if let Some((psk_id, secret)) = self.secrets().get(&domain_id).and_then(|secrets| secrets.get(&id))
-            && *psk_id == member.psk_id
-        {
-            return Ok(secret.clone());
-        }
+    async fn unwrap_secret(&self, member: &Member) -> Result<Arc<PeerSecret>, PeerError> {
+        let Node { id, domain_id, .. } = member.listing.node;
         let plaintext = self.wrapper.unwrap(&member.secret, &Binding::PSK).await.inspect_err(|error| {
             tracing::error!(node_id = %id, psk_id = %member.psk_id, %error, "cannot unwrap a PSK");
         })?;
@@ -155,14 +138,34 @@ impl Provider {
         for node_id in removed {
             secrets.remove(node_id);
         }
-        if *selection == Selection::All {
-            secrets.retain(|node_id, _| members.binary_search_by_key(node_id, |member| member.node.id).is_ok());
+        if *selection == Selection::All && secrets.len() > members.len() {
+            secrets.retain(|node_id, _| position_of(*node_id, members).is_some());
         }
     }
 
     fn secrets(&self) -> MutexGuard<'_, HashMap<DomainId, DomainSecrets>> {
         self.secrets.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// The viewer and its peers, if it is among the members.
+fn pair_with(
+    viewer: NodeId,
+    members: Vec<Member>,
+    secrets: Vec<Arc<PeerSecret>>,
+) -> Option<(Arc<Listing>, Vec<PeerView>)> {
+    let position = position_of(viewer, &members)?;
+    let (own, own_secret) = (members.get(position)?.clone(), secrets.get(position)?.clone());
+    let mut peers = Vec::with_capacity(members.len());
+    for (member, secret) in members.into_iter().zip(secrets).filter(|(member, _)| member.peer_id != own.peer_id) {
+        let psk = pair_psk(own.listing.node.domain_id, (own.peer_id, &own_secret), (member.peer_id, &secret));
+        peers.push(PeerView { listing: member.listing, psk });
+    }
+    Some((own.listing, peers))
+}
+
+fn position_of(node_id: NodeId, members: &[Member]) -> Option<usize> {
+    members.binary_search_by_key(&node_id, Member::node_id).ok()
 }
 
 fn changed_nodes(changes: &[Change]) -> BTreeSet<NodeId> {

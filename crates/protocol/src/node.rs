@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 pub use keymesh_peers_domain::{BRIDGE_HEARTBEAT, MAX_CANDIDATES};
-use keymesh_peers_domain::{EndpointReceipt, PeerView, Snapshot};
+use keymesh_peers_domain::{EndpointReceipt, Listing, PeerView, Snapshot};
 use keymesh_registration::{
     AgentInstance, BootstrapToken, Exposed, HeartbeatOutcome, Identity, Metadata, NodeSecretKey, Pulse,
     RegistrationNonce,
@@ -161,14 +161,14 @@ impl Peer {
 
 impl From<PeerView> for Peer {
     fn from(view: PeerView) -> Self {
-        let node = view.node;
+        let Listing { node, paths, attestation, .. } = Listing::clone(&view.listing);
         Self {
-            endpoint: view.paths.endpoint,
+            endpoint: paths.endpoint,
             kind: node.kind,
             gateway: node.gateway,
-            attestation: view.attestation,
-            candidates: view.paths.candidates,
-            fallback_endpoint: view.paths.fallback.map(|fallback| fallback.endpoint),
+            attestation,
+            candidates: paths.candidates,
+            fallback_endpoint: paths.fallback.map(|fallback| fallback.endpoint),
             ..Self::new(node.id, node.hostname, node.mesh_ip, node.public_key, view.psk)
         }
     }
@@ -231,9 +231,9 @@ impl State {
             peers: snapshot.peers.into_iter().map(Peer::from).collect(),
             full: snapshot.full,
             removed: snapshot.removed,
-            kind: snapshot.own.kind,
-            gateway: snapshot.own.gateway,
-            attestation: snapshot.own_attestation,
+            kind: snapshot.own.node.kind,
+            gateway: snapshot.own.node.gateway,
+            attestation: snapshot.own.attestation.clone(),
             ..Self::new(snapshot.cursor.into(), signing_keys)
         }
     }

@@ -25,7 +25,7 @@ pub use presence::{AgentInstance, Correction, DriftReport, Presence};
 pub use protected::{DomainSecret, Protected};
 pub use reachability::Reachability;
 pub use registry::{
-    Caller, Custody, DomainSettings, Enroller, HeartbeatOutcome, Identity, JoinRequest, Pulse, Registry,
+    Application, Caller, Custody, DomainSettings, Enroller, HeartbeatOutcome, Identity, JoinRequest, Pulse, Registry,
 };
 pub use secret::{SealedSecret, SecretName, SecretRef, SecretValue};
 pub use token::{Token, TokenRefusal, TokenTerms};

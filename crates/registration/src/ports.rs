@@ -12,7 +12,8 @@ pub use self::reads::{
     Credentials, Directory, KeyDirectory, KeyHolder, LedgerEntry, NodeOverview, Presences, SealedSigningKey,
 };
 pub use self::rows::{
-    AddressRows, Admission, Admitted, DomainRows, KeyRows, NodeRows, SecretKeyRows, SecretRows, TokenRows,
+    AddressRows, Admission, Admitted, DomainRows, KeyRows, NewNode, NewSecretKey, NodeRows, SecretKeyRows, SecretRows,
+    TokenRows,
 };
 
 pub use self::trust::{TrustDirectory, TrustRows};

@@ -1,5 +1,6 @@
 //! The commands of this context.
 
+mod allotment;
 mod authority;
 mod domains;
 mod enrollment;
@@ -22,7 +23,7 @@ use keymesh_wrap::Wrapper;
 
 pub use self::domains::DomainSettings;
 pub use self::enrollment::Enroller;
-pub use self::join::{Identity, JoinRequest};
+pub use self::join::{Application, Identity, JoinRequest};
 pub use self::nodes::{HeartbeatOutcome, Pulse};
 pub use self::secret_keys::Caller;
 use crate::RegistryError;

@@ -27,7 +27,7 @@ pub(crate) fn services(store: &Arc<PostgresStore>, keys: KeyStore, config: &Serv
         switchboard: store.clone(),
         auditor: Arc::new(Auditor::new(store.clone(), registry.clone())),
         custodian: Arc::new(Custodian::new(store.clone(), clock, config.orphan_purge_after)),
-        memory: Memory::default(),
+        memory: Memory::new(registry.clone()),
         registry,
         manager,
         site,

@@ -10,17 +10,20 @@ use sqlx::{query, query_scalar};
 
 use crate::error::QueryResult;
 use crate::row::{Columns, sql_time};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 
 #[async_trait]
 impl AddressRows for Transaction {
-    async fn draw_address_index(&mut self, domain_id: DomainId) -> Result<u64, StoreError> {
-        query("UPDATE plexsphere.address_pool SET drawn = drawn + 1 WHERE domain_id = $1 RETURNING drawn - 1 AS index")
-            .bind(domain_id.as_uuid())
-            .try_map(|row: PgRow| row.convert::<i64, _>("index"))
-            .fetch_one(self.connection())
-            .await
-            .or_store()
+    async fn draw_addresses(&mut self, domain_id: DomainId, count: u32) -> Result<u64, StoreError> {
+        query(
+            "UPDATE plexsphere.address_pool SET drawn = drawn + $2 WHERE domain_id = $1 RETURNING drawn - $2 AS index",
+        )
+        .bind(domain_id.as_uuid())
+        .bind(i64::from(count))
+        .try_map(|row: PgRow| row.convert::<i64, _>("index"))
+        .fetch_one(self.connection())
+        .await
+        .or_store()
     }
 
     async fn reclaim_address(&mut self, domain_id: DomainId) -> Result<Option<IpAddr>, StoreError> {

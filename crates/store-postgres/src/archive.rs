@@ -9,9 +9,9 @@ use keymesh_tenancy::{DomainId, NodeId, PublicKey, StoreError, Timestamp};
 use sqlx::postgres::PgRow;
 use sqlx::{PgExecutor, Row, query};
 
+use crate::PostgresStore;
 use crate::error::QueryResult;
 use crate::row::{Columns, json_text, sql_time};
-use crate::{PostgresStore, audit};
 
 #[async_trait]
 impl Archive for PostgresStore {
@@ -64,7 +64,7 @@ impl Archive for PostgresStore {
         .execute(transaction.connection())
         .await
         .or_store()?;
-        Ok(transaction.0.commit().await.or_store()?)
+        Ok(transaction.finish().await?)
     }
 
     async fn blobs(&self, domain_id: DomainId, identity: PublicKey) -> Result<Vec<Blob>, StoreError> {
@@ -117,9 +117,9 @@ impl Archive for PostgresStore {
         .await;
         let purged = deleted.or_store()?.rows_affected() > 0;
         if purged {
-            audit::append(transaction.connection(), entry).await?;
+            transaction.entries.push(entry.clone());
         }
-        transaction.0.commit().await.or_store()?;
+        transaction.finish().await?;
         Ok(purged)
     }
 }

@@ -9,7 +9,7 @@ use sqlx::{PgConnection, Row, query, query_scalar};
 use crate::PostgresStore;
 use crate::error::QueryResult;
 use crate::keys::verifying_key;
-use crate::row::{Columns, json_text, sql_time};
+use crate::row::{Columns, column, json_text, sql_time};
 
 macro_rules! select_records {
     ($rest:literal) => {
@@ -107,7 +107,7 @@ impl Trail for PostgresStore {
         .execute(transaction.connection())
         .await
         .or_store()?;
-        transaction.0.commit().await.or_store()
+        transaction.finish().await
     }
 }
 
@@ -124,18 +124,19 @@ impl PostgresStore {
     }
 }
 
-pub(crate) async fn append(connection: &mut PgConnection, entry: &AuditEntry) -> Result<(), StoreError> {
+pub(crate) async fn append(connection: &mut PgConnection, entries: &[AuditEntry]) -> Result<(), StoreError> {
+    let details: Result<Vec<_>, _> = entries.iter().map(|entry| json_text(&entry.detail)).collect();
     query(
         "INSERT INTO plexsphere.audit_entry (occurred_at, domain_id, actor, action, subject, outcome, detail)
-         VALUES ($1, $2, $3, $4, $5, $6, $7::json)",
+         SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7::json[])",
     )
-    .bind(sql_time(entry.occurred_at))
-    .bind(entry.domain_id.as_uuid())
-    .bind(entry.actor.to_string())
-    .bind(entry.action.to_string())
-    .bind(entry.subject.to_string())
-    .bind(entry.outcome.to_string())
-    .bind(json_text(&entry.detail)?)
+    .bind(column(entries, |entry| sql_time(entry.occurred_at)))
+    .bind(column(entries, |entry| entry.domain_id.as_uuid()))
+    .bind(column(entries, |entry| entry.actor.to_string()))
+    .bind(column(entries, |entry| entry.action.0))
+    .bind(column(entries, |entry| entry.subject.to_string()))
+    .bind(column(entries, |entry| entry.outcome.to_string()))
+    .bind(details?)
     .execute(connection)
     .await
     .or_store()?;

@@ -3,7 +3,6 @@
 //! A statement always starts after its callers asked, so they see what a query of their own would have seen.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use keymesh_tenancy::StoreError;
@@ -36,23 +35,34 @@ macro_rules! for_each_key {
 pub(crate) use for_each_key;
 
 pub(crate) type Statement = Query<'static, Postgres, PgArguments>;
-type Answer = Result<Arc<[PgRow]>, StoreError>;
-type Question<Key> = (Key, oneshot::Sender<Answer>);
+type Decode<Value> = fn(&PgRow) -> sqlx::Result<Value>;
+type Answer<Value> = Result<Vec<Value>, StoreError>;
+type Question<Key, Value> = (Key, oneshot::Sender<Answer<Value>>);
 
 #[derive(Debug, Clone)]
-pub(crate) struct Batch<Key>(mpsc::Sender<Question<Key>>);
+pub(crate) struct Batch<Key, Value>(mpsc::Sender<Question<Key, Value>>);
 
-impl<Key: Ord + Send + 'static> Batch<Key> {
+impl<Key: Ord + Send + 'static, Value: Clone + Send + 'static> Batch<Key, Value> {
     /// `statement` gets distinct keys in order, so that any locks are taken in one order. Its rows name their key in a
-    /// column `place`, counted from 1. Two statements start at least `spacing` apart.
-    pub(crate) fn spawn(pool: &PgPool, spacing: Duration, statement: fn(Vec<Key>) -> Statement) -> Self {
+    /// column `place`, counted from 1.
+    pub(crate) fn spawn(pool: &PgPool, statement: fn(Vec<Key>) -> Statement, decode: Decode<Value>) -> Self {
+        Self::spaced(pool, Duration::ZERO, statement, decode)
+    }
+
+    /// Two statements start at least `spacing` apart.
+    pub(crate) fn spaced(
+        pool: &PgPool,
+        spacing: Duration,
+        statement: fn(Vec<Key>) -> Statement,
+        decode: Decode<Value>,
+    ) -> Self {
         let (sender, mut receiver) = mpsc::channel(MAX_WAITING);
         let pool = pool.clone();
         tokio::spawn(async move {
             let mut questions = Vec::new();
             while receiver.recv_many(&mut questions, MAX_BATCH).await > 0 {
                 let next_start = Instant::now() + spacing;
-                answer(&pool, std::mem::take(&mut questions), statement).await;
+                answer(&pool, std::mem::take(&mut questions), statement, decode).await;
                 if !spacing.is_zero() {
                     sleep_until(next_start).await;
                 }
@@ -61,22 +71,23 @@ impl<Key: Ord + Send + 'static> Batch<Key> {
         Self(sender)
     }
 
-    pub(crate) async fn rows(&self, key: Key) -> Answer {
+    pub(crate) async fn all(&self, key: Key) -> Answer<Value> {
         let (reply, answer) = oneshot::channel();
         self.0.try_send((key, reply)).map_err(|_| StoreError::Unavailable("too many queries are waiting".into()))?;
         answer.await.unwrap_or_else(|closed| Err(StoreError::Unavailable(closed.into())))
     }
 
-    pub(crate) async fn first<T>(
-        &self,
-        key: Key,
-        decode: impl FnOnce(&PgRow) -> sqlx::Result<T>,
-    ) -> Result<Option<T>, StoreError> {
-        self.rows(key).await?.first().map(decode).transpose().or_store()
+    pub(crate) async fn first(&self, key: Key) -> Result<Option<Value>, StoreError> {
+        Ok(self.all(key).await?.into_iter().next())
     }
 }
 
-async fn answer<Key: Ord>(pool: &PgPool, questions: Vec<Question<Key>>, statement: fn(Vec<Key>) -> Statement) {
+async fn answer<Key: Ord, Value: Clone>(
+    pool: &PgPool,
+    questions: Vec<Question<Key, Value>>,
+    statement: fn(Vec<Key>) -> Statement,
+    decode: Decode<Value>,
+) {
     let mut by_key = BTreeMap::<_, Vec<_>>::new();
     for (key, reply) in questions {
         by_key.entry(key).or_default().push(reply);
@@ -86,9 +97,13 @@ async fn answer<Key: Ord>(pool: &PgPool, questions: Vec<Question<Key>>, statemen
     let mut outcome = fetched.and_then(by_place).or_store();
 
     for (replies, place) in replies.into_iter().zip(1..) {
-        let rows = outcome.as_mut().map(|found| Arc::from(found.remove(&place).unwrap_or_default()));
+        // A row that cannot be read fails its own callers alone.
+        let values = match &mut outcome {
+            Ok(found) => found.remove(&place).iter().flatten().map(decode).collect::<sqlx::Result<Vec<_>>>().or_store(),
+            Err(error) => Err(copy_of(error)),
+        };
         for reply in replies {
-            let _ = reply.send(rows.as_ref().map(Arc::clone).map_err(|error| copy_of(error)));
+            let _ = reply.send(values.as_ref().map(Vec::clone).map_err(copy_of));
         }
     }
 }

@@ -7,29 +7,28 @@ use keymesh_tenancy::StoreError;
 use sqlx::postgres::PgRow;
 use sqlx::{Row, query};
 
+use crate::PostgresStore;
 use crate::batch::{Statement, for_each_key};
-use crate::error::QueryResult;
 use crate::row::Columns;
-use crate::{PostgresStore, tokens};
 
 #[async_trait]
 impl Credentials for PostgresStore {
     async fn find_token(&self, hash: CredentialHash) -> Result<Option<Token>, StoreError> {
-        query("SELECT * FROM plexsphere.bootstrap_token WHERE token_hash = $1")
-            .bind(hash.0)
-            .try_map(tokens::token)
-            .fetch_optional(&self.pool)
-            .await
-            .or_store()
+        self.batches.tokens.first(hash.0).await
     }
 
     async fn find_key_holder(&self, hash: CredentialHash) -> Result<Option<KeyHolder>, StoreError> {
-        let holder = |row: &PgRow| {
-            let (removed, used) = (row.try_get("removed")?, row.try_get("used")?);
-            Ok(KeyHolder { node_id: row.id("id")?, domain_id: row.id("domain_id")?, removed, used })
-        };
-        self.batches.key_holders.first(hash.0, holder).await
+        self.batches.key_holders.first(hash.0).await
     }
+}
+
+pub(crate) fn tokens(hashes: Vec<[u8; 32]>) -> Statement {
+    query(for_each_key!("bytea", "SELECT * FROM plexsphere.bootstrap_token WHERE token_hash = asked.key")).bind(hashes)
+}
+
+pub(crate) fn key_holder(row: &PgRow) -> sqlx::Result<KeyHolder> {
+    let (removed, used) = (row.try_get("removed")?, row.try_get("used")?);
+    Ok(KeyHolder { node_id: row.id("id")?, domain_id: row.id("domain_id")?, removed, used })
 }
 
 pub(crate) fn key_holders(hashes: Vec<[u8; 32]>) -> Statement {

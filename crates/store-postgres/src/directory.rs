@@ -68,14 +68,14 @@ impl Directory for PostgresStore {
                 .bind(domain_id.as_uuid())
                 .bind(page.after.map(|id| id.as_uuid()).unwrap_or_default())
                 .bind(i64::from(page.limit))
-                .try_map(tokens::token)
+                .try_map(|row| tokens::token(&row))
                 .fetch_all(&self.pool)
                 .await;
         Ok(Page::cut(found.or_store()?, page.limit))
     }
 
     async fn node(&self, node_id: NodeId) -> Result<Option<NodeOverview>, StoreError> {
-        self.batches.nodes.first(node_id.as_uuid(), overview).await
+        self.batches.nodes.first(node_id.as_uuid()).await
     }
 
     async fn node_named(&self, domain_id: DomainId, hostname: &Hostname) -> Result<Option<NodeOverview>, StoreError> {
@@ -100,8 +100,7 @@ impl Directory for PostgresStore {
     }
 
     async fn secret_refs(&self, node_id: NodeId) -> Result<Vec<SecretRef>, StoreError> {
-        let rows = self.batches.secret_refs.rows(node_id.as_uuid()).await?;
-        rows.iter().map(secrets::secret_ref).collect::<sqlx::Result<_>>().or_store()
+        self.batches.secret_refs.all(node_id.as_uuid()).await
     }
 
     async fn secret(&self, node_id: NodeId, name: &SecretName) -> Result<Option<(u32, Sealed)>, StoreError> {
@@ -113,7 +112,7 @@ pub(crate) fn overviews(node_ids: Vec<Uuid>) -> Statement {
     query(for_each_key!("uuid", select_nodes!("n.id = asked.key"))).bind(node_ids)
 }
 
-fn overview(row: &PgRow) -> sqlx::Result<NodeOverview> {
+pub(crate) fn overview(row: &PgRow) -> sqlx::Result<NodeOverview> {
     let mut overview = NodeOverview::new(nodes::node(row)?);
     overview.metadata = row.json("metadata")?;
     overview.observation = peers::observation(row)?;

@@ -10,7 +10,7 @@ use sqlx::query;
 
 use crate::error::QueryResult;
 use crate::row::{Columns, sql_time, valid};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 
 #[async_trait]
 impl DomainRows for Transaction {

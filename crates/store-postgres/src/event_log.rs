@@ -12,14 +12,14 @@ use uuid::Uuid;
 use crate::PostgresStore;
 use crate::batch::{Statement, for_each_key};
 use crate::error::QueryResult;
-use crate::row::{Columns, sql_time, valid};
+use crate::row::{Columns, column, sql_time, valid};
 
 const PRUNE_BATCH: i32 = 5000;
 
 #[async_trait]
 impl EventLog for PostgresStore {
     async fn head(&self, domain_id: DomainId) -> Result<Cursor, StoreError> {
-        self.batches.heads.first(domain_id.as_uuid(), head).await?.ok_or(sqlx::Error::RowNotFound).or_store()
+        self.batches.heads.first(domain_id.as_uuid()).await?.ok_or(sqlx::Error::RowNotFound).or_store()
     }
 
     async fn heads(&self) -> Result<Vec<(DomainId, Cursor)>, StoreError> {
@@ -85,18 +85,18 @@ pub(crate) fn heads(domain_ids: Vec<Uuid>) -> Statement {
     query(for_each_key!("uuid", "SELECT * FROM plexsphere.number_events(asked.key)")).bind(domain_ids)
 }
 
-pub(crate) async fn append(connection: &mut PgConnection, event: &OutboxEvent) -> Result<(), StoreError> {
+pub(crate) async fn append(connection: &mut PgConnection, events: &[OutboxEvent]) -> Result<(), StoreError> {
     query(
         "INSERT INTO plexsphere.outbox (domain_id, event_id, event_type, aggregate_id, node_id, occurred_at, payload)
-         VALUES ($1, $2, $3, $4, $5, $6, $7::json)",
+         SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7::json[])",
     )
-    .bind(event.domain_id.as_uuid())
-    .bind(event.id.as_uuid())
-    .bind(event.kind.as_str())
-    .bind(event.aggregate_id)
-    .bind(event.node_id.map(|id| id.as_uuid()))
-    .bind(sql_time(event.occurred_at))
-    .bind(event.payload.get())
+    .bind(column(events, |event| event.domain_id.as_uuid()))
+    .bind(column(events, |event| event.id.as_uuid()))
+    .bind(column(events, |event| event.kind.as_str()))
+    .bind(column(events, |event| event.aggregate_id))
+    .bind(column(events, |event| event.node_id.map(|id| id.as_uuid())))
+    .bind(column(events, |event| sql_time(event.occurred_at)))
+    .bind(column(events, |event| event.payload.get()))
     .execute(connection)
     .await
     .or_store()?;
@@ -129,7 +129,7 @@ pub(crate) async fn rows_after<T>(
     rows.iter().map(decode).collect::<sqlx::Result<_>>().map(Some).or_store()
 }
 
-fn head(row: &PgRow) -> sqlx::Result<Cursor> {
+pub(crate) fn head(row: &PgRow) -> sqlx::Result<Cursor> {
     cursor(row, "head_sequence", "head_event_id")
 }
 

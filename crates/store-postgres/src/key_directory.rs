@@ -50,10 +50,7 @@ impl KeyDirectory for PostgresStore {
     }
 
     async fn signing_keys(&self, domain_id: DomainId, now: Timestamp) -> Result<SigningKeys, StoreError> {
-        let rows = self.batches.signing_keys.rows(domain_id.as_uuid()).await?;
-        let decode = |row: &PgRow| Ok((verifying_key(row)?, row.optional_time("transition_expires")?));
-        let newest: sqlx::Result<Vec<_>> = rows.iter().map(decode).collect();
-        match *newest.or_store()? {
+        match *self.batches.signing_keys.all(domain_id.as_uuid()).await? {
             [(current, _), (previous, Some(expires))] if now < expires => {
                 Ok(SigningKeys::new(current).with_transition(previous, expires))
             }
@@ -134,6 +131,13 @@ impl KeyDirectory for PostgresStore {
 
 fn sealed_signing_key(row: PgRow) -> sqlx::Result<SealedSigningKey> {
     Ok(SealedSigningKey { public_key: verifying_key(&row)?, seed: row.optional_sealed("wrapped_seed")? })
+}
+
+/// A signing key, and until when it is accepted after its successor came.
+pub(crate) type Generation = (VerifyingKey, Option<Timestamp>);
+
+pub(crate) fn generation(row: &PgRow) -> sqlx::Result<Generation> {
+    Ok((verifying_key(row)?, row.optional_time("transition_expires")?))
 }
 
 pub(crate) fn newest_signing_keys(domain_ids: Vec<uuid::Uuid>) -> Statement {

@@ -11,7 +11,7 @@ use sqlx::query;
 
 use crate::error::QueryResult;
 use crate::row::{Columns, select_sealed, sql_time};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 
 macro_rules! select_outdated {
     ($columns:literal, $table:literal $(, $filter:literal)?) => {

@@ -4,6 +4,7 @@ mod addresses;
 mod archive;
 mod audit;
 mod batch;
+mod batches;
 mod calls;
 mod credentials;
 mod directory;
@@ -32,6 +33,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 mod tokens;
+mod transaction;
 mod trust;
 mod watch;
 

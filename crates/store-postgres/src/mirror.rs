@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use keymesh_peers_domain::{Change, Cursor, EventLog, Member, Roster, Selection};
 use keymesh_tenancy::{DomainId, NodeId, StoreError};
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 use crate::PostgresStore;
 
@@ -21,7 +21,7 @@ const SHORTEST_LIFE: Duration = Duration::from_secs(1);
 /// A [`Roster`] that reads a change from the database once, and not once for each Node that pulls it.
 pub struct Mirror {
     store: Arc<PostgresStore>,
-    domains: std::sync::Mutex<HashMap<DomainId, Arc<Mutex<Image>>>>,
+    domains: std::sync::Mutex<HashMap<DomainId, Arc<RwLock<Image>>>>,
 }
 
 /// It reflects at least every event up to `position`.
@@ -42,9 +42,14 @@ impl Mirror {
         Self { store, domains: std::sync::Mutex::default() }
     }
 
-    async fn current(&self, domain_id: DomainId) -> Result<OwnedMutexGuard<Image>, StoreError> {
+    /// With `whole`, an image that is due is read again.
+    async fn current(
+        &self,
+        domain_id: DomainId,
+        head: Cursor,
+        whole: bool,
+    ) -> Result<OwnedRwLockReadGuard<Image>, StoreError> {
         let asked_at = Instant::now();
-        let head = self.store.head(domain_id).await?;
         let unread = || Image {
             members: BTreeMap::new(),
             position: head,
@@ -54,17 +59,27 @@ impl Mirror {
         };
         let slot = {
             let mut domains = self.domains.lock().unwrap_or_else(PoisonError::into_inner);
-            domains.entry(domain_id).or_insert_with(|| Arc::new(Mutex::new(unread()))).clone()
+            domains.entry(domain_id).or_insert_with(|| Arc::new(RwLock::new(unread()))).clone()
         };
-        let mut image = slot.lock_owned().await;
+        let is_usable = |image: &Image| image.reread_at.is_some_and(|due| !whole || asked_at < due);
         // Being ahead of `head` proves nothing, since the database may have been restored.
-        let is_current = image.reread_at.is_some()
-            && (image.position == head || image.current_at > asked_at || self.advance(domain_id, &mut image).await?);
-        if !is_current {
-            *image = unread();
-            self.read(domain_id, &mut image).await?;
+        let is_current = |image: &Image| is_usable(image) && (image.position == head || image.current_at > asked_at);
+        let image = slot.clone().read_owned().await;
+        if is_current(&image) {
+            return Ok(image);
         }
-        Ok(image)
+        drop(image);
+
+        let mut image = slot.write_owned().await;
+        if !is_current(&image) {
+            if image.reread_at.is_none() || !self.advance(domain_id, &mut image).await? {
+                *image = unread();
+            }
+            if !is_usable(&image) {
+                self.read(domain_id, &mut image).await?;
+            }
+        }
+        Ok(image.downgrade())
     }
 
     /// Returns false if the log cannot bring the image up to date in one step. A caller may be cancelled at any wait,
@@ -72,17 +87,17 @@ impl Mirror {
     async fn advance(&self, domain_id: DomainId, image: &mut Image) -> Result<bool, StoreError> {
         let started = Instant::now();
         // Reading the head numbers what has committed.
-        self.store.head(domain_id).await?;
+        let head = self.store.head(domain_id).await?;
         let events = self.store.read_after(domain_id, image.position, RECENT as u32).await?;
         let Some(events) = events.filter(|events| events.len() < RECENT) else { return Ok(false) };
         let about_peers = events.iter().filter(|logged| logged.event.kind.changes_peer());
         let changed: BTreeSet<_> = about_peers.filter_map(|logged| logged.event.node_id).collect();
-        let found = self.store.members(domain_id, &Selection::Nodes(changed.iter().copied().collect())).await?;
+        let found = self.store.members(domain_id, head, &Selection::Nodes(changed.iter().copied().collect())).await?;
 
         for node_id in &changed {
             image.members.remove(node_id);
         }
-        image.members.extend(found.into_iter().map(|member| (member.node.id, member)));
+        image.members.extend(found.into_iter().map(|member| (member.node_id(), member)));
         for logged in events {
             let before = std::mem::replace(&mut image.position, logged.cursor());
             image.recent.push_back((before, Change { node_id: logged.event.node_id, kind: logged.event.kind }));
@@ -94,8 +109,8 @@ impl Mirror {
 
     async fn read(&self, domain_id: DomainId, image: &mut Image) -> Result<(), StoreError> {
         let started = Instant::now();
-        let members = self.store.members(domain_id, &Selection::All).await?;
-        image.members = members.into_iter().map(|member| (member.node.id, member)).collect();
+        let members = self.store.members(domain_id, image.position, &Selection::All).await?;
+        image.members = members.into_iter().map(|member| (member.node_id(), member)).collect();
         image.reread_at = Some(started + SHORTEST_LIFE.max(started.elapsed() * REREAD_FACTOR));
         Ok(())
     }
@@ -113,23 +128,28 @@ impl Image {
 
 #[async_trait]
 impl Roster for Mirror {
-    async fn members(&self, domain_id: DomainId, selection: &Selection) -> Result<Vec<Member>, StoreError> {
-        let mut image = self.current(domain_id).await?;
-        let Selection::Nodes(ids) = selection else {
-            if image.reread_at.is_some_and(|due| due <= Instant::now()) {
-                self.read(domain_id, &mut image).await?;
-            }
-            return Ok(image.members.values().cloned().collect());
-        };
+    async fn members(
+        &self,
+        domain_id: DomainId,
+        head: Cursor,
+        selection: &Selection,
+    ) -> Result<Vec<Member>, StoreError> {
+        let image = self.current(domain_id, head, *selection == Selection::All).await?;
+        let Selection::Nodes(ids) = selection else { return Ok(image.members.values().cloned().collect()) };
         let ids: BTreeSet<_> = ids.iter().collect();
         Ok(ids.into_iter().filter_map(|id| image.members.get(id)).cloned().collect())
     }
 
-    async fn changes_after(&self, domain_id: DomainId, cursor: Cursor) -> Result<Option<Vec<Change>>, StoreError> {
-        let known = self.current(domain_id).await?.since(cursor).map(Iterator::collect);
+    async fn changes_after(
+        &self,
+        domain_id: DomainId,
+        head: Cursor,
+        cursor: Cursor,
+    ) -> Result<Option<Vec<Change>>, StoreError> {
+        let known = self.current(domain_id, head, false).await?.since(cursor).map(Iterator::collect);
         match known {
             Some(changes) => Ok(Some(changes)),
-            None => self.store.changes_after(domain_id, cursor).await,
+            None => self.store.changes_after(domain_id, head, cursor).await,
         }
     }
 }

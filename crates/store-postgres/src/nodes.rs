@@ -1,15 +1,16 @@
 //! `nodes`, inside a transaction.
 
 use async_trait::async_trait;
-use keymesh_registration::ports::{Admission, Admitted, NodeRows};
-use keymesh_registration::{CredentialHash, Metadata, RegistryError};
+use keymesh_registration::ports::{Admission, Admitted, NewNode, NodeRows};
+use keymesh_registration::{CredentialHash, RegistryError};
 use keymesh_tenancy::{DomainId, Gateway, Hostname, Node, NodeId, PublicKey, StoreError, Timestamp};
 use sqlx::postgres::PgRow;
-use sqlx::{Row, query, query_scalar};
+use sqlx::{Row, query};
 
+use crate::batch::for_each_key;
 use crate::error::QueryResult;
-use crate::row::{Columns, json_text, sql_time, valid, wrap_key_columns};
-use crate::store::Transaction;
+use crate::row::{Columns, column, json_text, sql_time, valid, wrap_key_columns};
+use crate::transaction::Transaction;
 
 /// The columns that [`node`] reads, from `nodes` as `n`.
 macro_rules! node_columns {
@@ -30,58 +31,60 @@ impl NodeRows for Transaction {
             .or_store()
     }
 
-    async fn hostname_taken(&mut self, domain_id: DomainId, hostname: &Hostname) -> Result<bool, StoreError> {
-        query_scalar(
-            "SELECT EXISTS (SELECT FROM plexsphere.nodes WHERE domain_id = $1 AND hostname = $2 AND removed_at IS NULL)",
-        )
-        .bind(domain_id.as_uuid())
-        .bind(hostname.as_str())
-        .fetch_one(self.connection())
-        .await
-        .or_store()
-    }
-
-    async fn find_admitted(&mut self, domain_id: DomainId, key: PublicKey) -> Result<Option<Admitted>, StoreError> {
-        query(concat!(
-            "SELECT n.token_id, n.nonce_hash, k.wrapped_key, ",
-            node_columns!(),
-            ", ",
-            wrap_key_columns!(),
-            " FROM plexsphere.nodes n
-              LEFT JOIN plexsphere.node_secret_key k ON k.node_id = n.id AND k.wrapped_key IS NOT NULL
-                  AND NOT EXISTS (SELECT FROM plexsphere.node_secret_key WHERE node_id = n.id AND first_used_at IS NOT NULL)
-              LEFT JOIN plexsphere.domain_nsk_wrap_key w ON (w.domain_id, w.version) = (k.domain_id, k.wrap_key_version)
-              WHERE n.domain_id = $1 AND n.public_key = $2 AND n.removed_at IS NULL"
+    async fn taken_hostnames(&mut self, domain_id: DomainId, names: &[Hostname]) -> Result<Vec<Hostname>, StoreError> {
+        query(for_each_key!(
+            "text",
+            "SELECT hostname FROM plexsphere.nodes WHERE domain_id = $2 AND hostname = asked.key AND removed_at IS NULL"
         ))
+        .bind(column(names, Hostname::as_str))
         .bind(domain_id.as_uuid())
-        .bind(key.as_bytes())
-        .try_map(admitted)
-        .fetch_optional(self.connection())
+        .try_map(|row: PgRow| row.parse("hostname"))
+        .fetch_all(self.connection())
         .await
         .or_store()
     }
 
-    async fn insert_node(
-        &mut self,
-        node: &Node,
-        admission: &Admission,
-        labels: &Metadata,
-    ) -> Result<(), RegistryError> {
+    async fn find_admitted(&mut self, domain_id: DomainId, keys: &[PublicKey]) -> Result<Vec<Admitted>, StoreError> {
+        query(for_each_key!(
+            "bytea",
+            concat!(
+                "SELECT n.token_id, n.nonce_hash, k.wrapped_key, ",
+                node_columns!(),
+                ", ",
+                wrap_key_columns!(),
+                " FROM plexsphere.nodes n
+                  LEFT JOIN plexsphere.node_secret_key k ON k.node_id = n.id AND k.wrapped_key IS NOT NULL AND NOT EXISTS (
+                      SELECT FROM plexsphere.node_secret_key WHERE node_id = n.id AND first_used_at IS NOT NULL
+                  )
+                  LEFT JOIN plexsphere.domain_nsk_wrap_key w ON (w.domain_id, w.version) = (k.domain_id, k.wrap_key_version)
+                  WHERE n.domain_id = $2 AND n.public_key = asked.key AND n.removed_at IS NULL"
+            )
+        ))
+        .bind(column(keys, |key| *key.as_bytes()))
+        .bind(domain_id.as_uuid())
+        .try_map(admitted)
+        .fetch_all(self.connection())
+        .await
+        .or_store()
+    }
+
+    async fn insert_nodes(&mut self, nodes: &[NewNode]) -> Result<(), RegistryError> {
+        let labels: Result<Vec<_>, _> = nodes.iter().map(|new| json_text(&new.metadata)).collect();
         query(
             "INSERT INTO plexsphere.nodes
                  (id, domain_id, hostname, mesh_ip, public_key, kind, metadata, token_id, nonce_hash, created_at, key_issued_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7::json, $8, $9, $10, $10)",
+             SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7::json[], $8, $9, $10, $10)",
         )
-        .bind(node.id.as_uuid())
-        .bind(node.domain_id.as_uuid())
-        .bind(node.hostname.as_str())
-        .bind(node.mesh_ip)
-        .bind(node.public_key.as_bytes())
-        .bind(node.kind.as_str())
-        .bind(json_text(labels)?)
-        .bind(admission.token_id.as_uuid())
-        .bind(admission.nonce_hash.map(|hash| hash.0))
-        .bind(sql_time(node.created_at))
+        .bind(column(nodes, |new| new.node.id.as_uuid()))
+        .bind(column(nodes, |new| new.node.domain_id.as_uuid()))
+        .bind(column(nodes, |new| new.node.hostname.as_str()))
+        .bind(column(nodes, |new| new.node.mesh_ip))
+        .bind(column(nodes, |new| *new.node.public_key.as_bytes()))
+        .bind(column(nodes, |new| new.node.kind.as_str()))
+        .bind(labels?)
+        .bind(column(nodes, |new| new.admission.token_id.as_uuid()))
+        .bind(column(nodes, |new| new.admission.nonce_hash.map(|hash| hash.0)))
+        .bind(column(nodes, |new| sql_time(new.node.created_at)))
         .execute(self.connection())
         .await
         .or_meaning(|constraint| (constraint == "nodes_live_public_key_uq").then_some(RegistryError::PublicKeyInUse))?;

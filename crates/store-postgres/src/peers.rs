@@ -14,9 +14,9 @@ use sqlx::{Row, query};
 
 use crate::error::QueryResult;
 use crate::rotations::select_rotations;
-use crate::row::{Columns, sql_time, valid, wrap_key_columns};
-use crate::store::Transaction;
-use crate::{audit, domains, event_log, relays, rotations};
+use crate::row::{Columns, column, sql_time, valid, wrap_key_columns};
+use crate::transaction::Transaction;
+use crate::{domains, relays, rotations};
 
 /// The columns that [`observation`] reads, from `peer` as `p`.
 macro_rules! observation_columns {
@@ -28,12 +28,12 @@ pub(crate) use observation_columns;
 
 #[async_trait]
 impl Repository for Transaction {
-    async fn insert_peer(&mut self, peer: &Peer) -> Result<(), PeerError> {
-        query("INSERT INTO plexsphere.peer (id, domain_id, node_id, created_at) VALUES ($1, $2, $3, $4)")
-            .bind(peer.id.as_uuid())
-            .bind(peer.domain_id.as_uuid())
-            .bind(peer.node_id.as_uuid())
-            .bind(sql_time(peer.created_at))
+    async fn insert_peers(&mut self, peers: &[Peer]) -> Result<(), PeerError> {
+        query("INSERT INTO plexsphere.peer (id, domain_id, node_id, created_at) SELECT * FROM unnest($1, $2, $3, $4)")
+            .bind(column(peers, |peer| peer.id.as_uuid()))
+            .bind(column(peers, |peer| peer.domain_id.as_uuid()))
+            .bind(column(peers, |peer| peer.node_id.as_uuid()))
+            .bind(column(peers, |peer| sql_time(peer.created_at)))
             .execute(self.connection())
             .await
             .or_meaning(sentinel)?;
@@ -98,18 +98,18 @@ impl Repository for Transaction {
         Err(PeerError::NoActiveWrapKey)
     }
 
-    async fn insert_psk(&mut self, psk: &Psk) -> Result<(), PeerError> {
+    async fn insert_psks(&mut self, psks: &[Psk]) -> Result<(), PeerError> {
         query(
             "INSERT INTO plexsphere.psk (id, peer_id, domain_id, kid, wrapped_psk, wrap_key_version, issued_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7)",
+             SELECT * FROM unnest($1, $2, $3, $4, $5, $6, $7)",
         )
-        .bind(psk.id.as_uuid())
-        .bind(psk.peer_id.as_uuid())
-        .bind(psk.domain_id.as_uuid())
-        .bind(psk.wrapped().kid.as_str())
-        .bind(psk.wrapped().envelope.as_bytes())
-        .bind(psk.wrapped().version.get())
-        .bind(sql_time(psk.issued_at))
+        .bind(column(psks, |psk| psk.id.as_uuid()))
+        .bind(column(psks, |psk| psk.peer_id.as_uuid()))
+        .bind(column(psks, |psk| psk.domain_id.as_uuid()))
+        .bind(column(psks, |psk| psk.wrapped().kid.as_str()))
+        .bind(column(psks, |psk| psk.wrapped().envelope.as_bytes()))
+        .bind(column(psks, |psk| psk.wrapped().version.get()))
+        .bind(column(psks, |psk| sql_time(psk.issued_at)))
         .execute(self.connection())
         .await
         .or_meaning(sentinel)?;
@@ -194,15 +194,17 @@ impl Repository for Transaction {
     }
 
     async fn append_event(&mut self, event: &OutboxEvent) -> Result<(), StoreError> {
-        event_log::append(self.connection(), event).await
+        self.events.push(event.clone());
+        Ok(())
     }
 
     async fn append_audit(&mut self, entry: &AuditEntry) -> Result<(), StoreError> {
-        audit::append(self.connection(), entry).await
+        self.entries.push(entry.clone());
+        Ok(())
     }
 
     async fn commit(self: Box<Self>) -> Result<(), StoreError> {
-        self.0.commit().await.or_store()
+        self.finish().await
     }
 }
 

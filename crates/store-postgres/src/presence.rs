@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::PostgresStore;
 use crate::batch::Statement;
 use crate::error::QueryResult;
-use crate::row::{Columns, json_text, sql_time};
+use crate::row::{Columns, column, json_text, sql_time};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Beat {
@@ -33,7 +33,7 @@ impl Presences for PostgresStore {
             previous_instance: presence.previous_instance.map(|instance| instance.0),
             conflict_at: presence.conflict_at.map(sql_time),
         };
-        self.batches.heartbeats.rows(beat).await.map(drop)
+        self.batches.heartbeats.all(beat).await.map(drop)
     }
 
     async fn save_drift(&self, node_id: NodeId, report: &DriftReport) -> Result<(), StoreError> {
@@ -71,11 +71,11 @@ pub(crate) fn statement(beats: Vec<Beat>) -> Statement {
          SET last_heartbeat_at = excluded.last_heartbeat_at, instance = excluded.instance,
              previous_instance = excluded.previous_instance, conflict_at = excluded.conflict_at",
     )
-    .bind(beats.iter().map(|it| it.node_id).collect::<Vec<_>>())
-    .bind(beats.iter().map(|it| it.at).collect::<Vec<_>>())
-    .bind(beats.iter().map(|it| it.instance).collect::<Vec<_>>())
-    .bind(beats.iter().map(|it| it.previous_instance).collect::<Vec<_>>())
-    .bind(beats.iter().map(|it| it.conflict_at).collect::<Vec<_>>())
+    .bind(column(&beats, |it| it.node_id))
+    .bind(column(&beats, |it| it.at))
+    .bind(column(&beats, |it| it.instance))
+    .bind(column(&beats, |it| it.previous_instance))
+    .bind(column(&beats, |it| it.conflict_at))
 }
 
 pub(crate) fn presence(row: &PgRow) -> sqlx::Result<Presence> {

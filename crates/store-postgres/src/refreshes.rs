@@ -5,12 +5,13 @@ use std::net::IpAddr;
 use async_trait::async_trait;
 use keymesh_peers_domain::{EndpointReport, Refreshes};
 use keymesh_tenancy::{Endpoint, EndpointTtl, NodeId, StoreError, Timestamp};
+use sqlx::postgres::PgRow;
 use sqlx::query;
 use time::OffsetDateTime;
 use uuid::Uuid;
 
 use crate::batch::Statement;
-use crate::row::sql_time;
+use crate::row::{column, sql_time};
 use crate::{PostgresStore, domains};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +40,7 @@ impl Refreshes for PostgresStore {
             reported_at: sql_time(report.reported_at.unwrap_or(now)),
             now: sql_time(now),
         };
-        self.batches.refreshes.first(refresh, |row| domains::seconds(row, "endpoint_ttl_seconds")).await
+        self.batches.refreshes.first(refresh).await
     }
 }
 
@@ -61,10 +62,14 @@ pub(crate) fn statement(all: Vec<Refresh>) -> Statement {
          UPDATE plexsphere.peer p SET last_endpoint_reported_at = same.reported_at FROM same WHERE p.id = same.id
          RETURNING same.place, same.endpoint_ttl_seconds",
     )
-    .bind(all.iter().map(|it| it.node_id).collect::<Vec<_>>())
-    .bind(all.iter().map(|it| it.ip).collect::<Vec<_>>())
-    .bind(all.iter().map(|it| it.port).collect::<Vec<_>>())
-    .bind(all.iter().map(|it| it.candidates.as_str()).collect::<Vec<_>>())
-    .bind(all.iter().map(|it| it.reported_at).collect::<Vec<_>>())
-    .bind(all.iter().map(|it| it.now).collect::<Vec<_>>())
+    .bind(column(&all, |it| it.node_id))
+    .bind(column(&all, |it| it.ip))
+    .bind(column(&all, |it| it.port))
+    .bind(column(&all, |it| it.candidates.as_str()))
+    .bind(column(&all, |it| it.reported_at))
+    .bind(column(&all, |it| it.now))
+}
+
+pub(crate) fn ttl(row: &PgRow) -> sqlx::Result<EndpointTtl> {
+    domains::seconds(row, "endpoint_ttl_seconds")
 }

@@ -1,7 +1,7 @@
 //! What the Provider reads.
 
 use async_trait::async_trait;
-use keymesh_peers_domain::{Change, Cursor, Member, Paths, Roster, Selection};
+use keymesh_peers_domain::{Change, Cursor, Listing, Member, Paths, Roster, Selection};
 use keymesh_tenancy::{DomainId, StoreError};
 use sqlx::postgres::PgRow;
 use sqlx::query;
@@ -45,7 +45,7 @@ pub(crate) const ALL_MEMBERS: &str = select_members!("");
 
 #[async_trait]
 impl Roster for PostgresStore {
-    async fn members(&self, domain_id: DomainId, selection: &Selection) -> Result<Vec<Member>, StoreError> {
+    async fn members(&self, domain_id: DomainId, _: Cursor, selection: &Selection) -> Result<Vec<Member>, StoreError> {
         let select = match selection {
             Selection::All => query(ALL_MEMBERS).bind(domain_id.as_uuid()),
             Selection::Nodes(ids) => {
@@ -56,7 +56,12 @@ impl Roster for PostgresStore {
         select.try_map(member).fetch_all(&self.pool).await.or_store()
     }
 
-    async fn changes_after(&self, domain_id: DomainId, cursor: Cursor) -> Result<Option<Vec<Change>>, StoreError> {
+    async fn changes_after(
+        &self,
+        domain_id: DomainId,
+        _: Cursor,
+        cursor: Cursor,
+    ) -> Result<Option<Vec<Change>>, StoreError> {
         let sql = "SELECT DISTINCT node_id, event_type FROM plexsphere.log_continues($1, $2, $3) AS continues
                    LEFT JOIN plexsphere.outbox ON continues AND domain_id = $1 AND sequence > $2
                    WHERE continues";
@@ -68,8 +73,8 @@ impl Roster for PostgresStore {
 }
 
 fn member(row: PgRow) -> sqlx::Result<Member> {
-    let mut member = Member::new(nodes::node(&row)?, row.id("peer_id")?, row.id("psk_id")?, row.sealed("wrapped_psk")?);
-    member.paths = Paths::new(peers::observation(&row)?, peers::candidates(&row)?, relays::fallback(&row)?);
-    member.attestation = enrollments::attestation(&row)?;
-    Ok(member)
+    let paths = Paths::new(peers::observation(&row)?, peers::candidates(&row)?, relays::fallback(&row)?);
+    let mut listing = Listing::new(nodes::node(&row)?, paths);
+    listing.attestation = enrollments::attestation(&row)?;
+    Ok(Member::new(listing, row.id("peer_id")?, row.id("psk_id")?, row.sealed("wrapped_psk")?))
 }

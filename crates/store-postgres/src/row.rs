@@ -105,3 +105,8 @@ impl Columns for PgRow {
 pub(crate) fn json_text(value: &impl serde::Serialize) -> std::result::Result<String, keymesh_tenancy::StoreError> {
     serde_json::to_string(value).map_err(|error| keymesh_tenancy::StoreError::Failed(error.into()))
 }
+
+/// One value of each row, for a statement that takes its rows as arrays.
+pub(crate) fn column<'a, T, Value>(rows: &'a [T], value: impl Fn(&'a T) -> Value) -> Vec<Value> {
+    rows.iter().map(value).collect()
+}

@@ -2,34 +2,28 @@
 
 use async_trait::async_trait;
 use keymesh_registration::CredentialHash;
-use keymesh_registration::ports::SecretKeyRows;
-use keymesh_tenancy::{Node, NodeId, StoreError, Timestamp};
-use keymesh_wrap::{Sealed, Wrapped};
+use keymesh_registration::ports::{NewSecretKey, SecretKeyRows};
+use keymesh_tenancy::{NodeId, StoreError, Timestamp};
+use keymesh_wrap::Sealed;
 use sqlx::postgres::PgRow;
 use sqlx::{query, query_scalar};
 
 use crate::error::QueryResult;
-use crate::row::{Columns, select_sealed, sql_time};
-use crate::store::Transaction;
+use crate::row::{Columns, column, select_sealed, sql_time};
+use crate::transaction::Transaction;
 
 #[async_trait]
 impl SecretKeyRows for Transaction {
-    async fn insert_node_secret_key(
-        &mut self,
-        node: &Node,
-        hash: CredentialHash,
-        copy: &Wrapped,
-        at: Timestamp,
-    ) -> Result<(), StoreError> {
+    async fn insert_secret_keys(&mut self, keys: &[NewSecretKey], at: Timestamp) -> Result<(), StoreError> {
         query(
             "INSERT INTO plexsphere.node_secret_key (key_hash, node_id, domain_id, wrapped_key, wrap_key_version, issued_at)
-             VALUES ($1, $2, $3, $4, $5, $6)",
+             SELECT *, $6 FROM unnest($1, $2, $3, $4, $5)",
         )
-        .bind(hash.0)
-        .bind(node.id.as_uuid())
-        .bind(node.domain_id.as_uuid())
-        .bind(copy.envelope.as_bytes())
-        .bind(copy.version.get())
+        .bind(column(keys, |key| key.hash.0))
+        .bind(column(keys, |key| key.node_id.as_uuid()))
+        .bind(column(keys, |key| key.domain_id.as_uuid()))
+        .bind(column(keys, |key| key.copy.envelope.as_bytes()))
+        .bind(column(keys, |key| key.copy.version.get()))
         .bind(sql_time(at))
         .execute(self.connection())
         .await

@@ -11,7 +11,7 @@ use sqlx::{PgPool, query};
 use crate::batch::{Statement, for_each_key};
 use crate::error::QueryResult;
 use crate::row::{Columns, select_sealed, sql_time};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 
 #[async_trait]
 impl SecretRows for Transaction {

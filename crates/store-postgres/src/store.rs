@@ -1,4 +1,4 @@
-//! The pool, and its transactions.
+//! The pool.
 
 use std::time::Duration;
 
@@ -7,18 +7,18 @@ use keymesh_peers_domain as peers;
 use keymesh_registration::ports as registration;
 use keymesh_tenancy::StoreError;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres};
-use uuid::Uuid;
+use sqlx::{ConnectOptions, Connection, Executor, PgPool};
 
-use crate::batch::Batch;
+use crate::batches::Batches;
 use crate::error::{QueryResult, within};
-use crate::{OpenError, credentials, directory, event_log, key_directory, presence, refreshes, schema, secrets};
+use crate::transaction::Transaction;
+use crate::{OpenError, schema};
 
 const MAX_CONNECTIONS: u32 = 16;
 /// How long a caller waits for a connection before it is told that the store is unavailable.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// However many Nodes there are, their heartbeats cost at most 20 commits a second, and so do unchanged endpoints.
-const BETWEEN_WRITES: Duration = Duration::from_millis(50);
+/// A connection that has worked this lately is not tested before its next use, which would double a query's cost.
+const KNOWN_GOOD: Duration = Duration::from_millis(100);
 
 /// Numbering events relies on READ COMMITTED. A transaction whose server vanished must not keep its locks for long.
 const SESSION: &str = "SET default_transaction_isolation = 'read committed';
@@ -29,32 +29,6 @@ const SESSION: &str = "SET default_transaction_isolation = 'read committed';
 pub struct PostgresStore {
     pub(crate) pool: PgPool,
     pub(crate) batches: Batches,
-}
-
-/// The statements that every Node causes all the time.
-#[derive(Debug, Clone)]
-pub(crate) struct Batches {
-    pub(crate) key_holders: Batch<[u8; 32]>,
-    pub(crate) heads: Batch<Uuid>,
-    pub(crate) signing_keys: Batch<Uuid>,
-    pub(crate) nodes: Batch<Uuid>,
-    pub(crate) secret_refs: Batch<Uuid>,
-    pub(crate) heartbeats: Batch<presence::Beat>,
-    pub(crate) refreshes: Batch<refreshes::Refresh>,
-}
-
-impl Batches {
-    fn spawn(pool: &PgPool) -> Self {
-        Self {
-            key_holders: Batch::spawn(pool, Duration::ZERO, credentials::key_holders),
-            heads: Batch::spawn(pool, Duration::ZERO, event_log::heads),
-            signing_keys: Batch::spawn(pool, Duration::ZERO, key_directory::newest_signing_keys),
-            nodes: Batch::spawn(pool, Duration::ZERO, directory::overviews),
-            secret_refs: Batch::spawn(pool, Duration::ZERO, secrets::all_refs),
-            heartbeats: Batch::spawn(pool, BETWEEN_WRITES, presence::statement),
-            refreshes: Batch::spawn(pool, BETWEEN_WRITES, refreshes::statement),
-        }
-    }
 }
 
 impl PostgresStore {
@@ -75,6 +49,10 @@ impl PostgresStore {
         let pool = PgPoolOptions::new()
             .max_connections(MAX_CONNECTIONS)
             .acquire_timeout(PATIENCE)
+            .test_before_acquire(false)
+            .before_acquire(|connection, past| {
+                Box::pin(async move { Ok(past.idle_for < KNOWN_GOOD || connection.ping().await.is_ok()) })
+            })
             .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
             .connect_lazy_with(options);
         Ok(Self { batches: Batches::spawn(&pool), pool })
@@ -86,18 +64,7 @@ impl PostgresStore {
     }
 
     pub(crate) async fn transaction(&self) -> Result<Box<Transaction>, StoreError> {
-        Ok(Box::new(Transaction(self.pool.begin().await.or_store()?)))
-    }
-}
-
-/// One transaction, behind every repository port.
-pub(crate) struct Transaction(pub(crate) sqlx::Transaction<'static, Postgres>);
-
-impl registration::Repository for Transaction {}
-
-impl Transaction {
-    pub(crate) fn connection(&mut self) -> &mut PgConnection {
-        &mut self.0
+        Ok(Box::new(Transaction::new(self.pool.begin().await.or_store()?)))
     }
 }
 

@@ -10,7 +10,7 @@ use sqlx::query;
 
 use crate::error::QueryResult;
 use crate::row::{Columns, sql_time, valid};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 
 #[async_trait]
 impl TokenRows for Transaction {
@@ -38,7 +38,7 @@ impl TokenRows for Transaction {
     async fn lock_token(&mut self, token_id: TokenId) -> Result<Option<Token>, StoreError> {
         query("SELECT * FROM plexsphere.bootstrap_token WHERE id = $1 FOR NO KEY UPDATE")
             .bind(token_id.as_uuid())
-            .try_map(token)
+            .try_map(|row| token(&row))
             .fetch_optional(self.connection())
             .await
             .or_store()
@@ -56,11 +56,11 @@ impl TokenRows for Transaction {
     }
 }
 
-pub(crate) fn token(row: PgRow) -> sqlx::Result<Token> {
+pub(crate) fn token(row: &PgRow) -> sqlx::Result<Token> {
     let token = Token::new(row.id("id")?, row.id("domain_id")?, TokenTerms::default(), row.time("created_at")?);
     let mut token = valid("id", token)?;
     token.kind = row.parse("kind")?;
-    token.rights = rights(&row)?;
+    token.rights = rights(row)?;
     token.uses = row.convert::<i32, _>("uses")?;
     token.used = row.convert::<i32, _>("used")?;
     token.expires_at = row.time("expires_at")?;

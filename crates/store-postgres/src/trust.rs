@@ -11,10 +11,11 @@ use keymesh_wrap::{Sealed, Wrapped};
 use sqlx::postgres::PgRow;
 use sqlx::{PgExecutor, Row, query, query_scalar};
 
+use crate::batch::{Statement, for_each_key};
 use crate::enrollments::select_enrollments;
 use crate::error::QueryResult;
 use crate::row::{Columns, select_sealed};
-use crate::store::Transaction;
+use crate::transaction::Transaction;
 use crate::{PostgresStore, enrollments, tokens};
 
 #[async_trait]
@@ -79,7 +80,7 @@ impl TrustRows for Transaction {
         .bind(node_id.as_uuid())
         .try_map(|row: PgRow| {
             let hash = CredentialHash(row.try_get("token_hash")?);
-            Ok((tokens::token(row)?, hash))
+            Ok((tokens::token(&row)?, hash))
         })
         .fetch_one(self.connection())
         .await
@@ -150,18 +151,18 @@ impl TrustDirectory for PostgresStore {
     }
 
     async fn revocations(&self, domain_id: DomainId) -> Result<Vec<SignedRevocation>, StoreError> {
-        query("SELECT * FROM plexsphere.revocation WHERE domain_id = $1 ORDER BY id")
-            .bind(domain_id.as_uuid())
-            .try_map(|row: PgRow| {
-                Ok(SignedRevocation {
-                    revocation: Document(row.try_get("revocation")?),
-                    issuer_certificates: enrollments::issuers(&row)?,
-                })
-            })
-            .fetch_all(&self.pool)
-            .await
-            .or_store()
+        self.batches.revocations.all(domain_id.as_uuid()).await
     }
+}
+
+pub(crate) fn revocations(domain_ids: Vec<uuid::Uuid>) -> Statement {
+    query(for_each_key!("uuid", "SELECT * FROM plexsphere.revocation WHERE domain_id = asked.key", "id"))
+        .bind(domain_ids)
+}
+
+pub(crate) fn revocation(row: &PgRow) -> sqlx::Result<SignedRevocation> {
+    let revocation = Document(row.try_get("revocation")?);
+    Ok(SignedRevocation { revocation, issuer_certificates: enrollments::issuers(row)? })
 }
 
 async fn authority(database: impl PgExecutor<'_>, domain_id: DomainId) -> Result<Authority, StoreError> {

@@ -7,13 +7,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use keymesh_host::{OsEntropy, SystemClock};
-use keymesh_protocol::Cursor;
-use keymesh_protocol::client::{ClientError, NodeClient};
+use keymesh_protocol::node::{Registration, State};
 use keymesh_signing::{SigningKeys, Verifier};
 use keymesh_tenancy::{Clock, Entropy, NodeId, PairPsk};
+use serde::Deserialize;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
+use crate::link::{Dialler, Link, Outcome};
 use crate::site::Site;
 
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -50,12 +51,13 @@ impl Fleet {
             arrivals: Semaphore::new(0),
         });
         let mut fleet = Self { tally, tasks: JoinSet::new() };
+        let (dialler, cursor) = (Dialler::new(&site.server), state.cursor.to_string());
         for wave in site.nodes.chunks(SAMPLE) {
             for (index, node) in wave.iter().enumerate() {
                 let verifier = (index == 0).then(|| Verifier::new(SigningKeys::new(node.signing_public_key)));
-                let (client, tally, cursor) = (site.client(node), fleet.tally.clone(), state.cursor.clone());
-                let streamed = cursor.clone();
-                fleet.tasks.spawn(Agent { id: node.node_id, client, tally, verifier, streamed, pulled: cursor }.run());
+                let (node, tally) = (node.clone(), fleet.tally.clone());
+                let agent = Agent { node, tally, verifier, streamed: cursor.clone(), pulled: cursor.clone() };
+                fleet.tasks.spawn(agent.run(dialler.clone()));
             }
             fleet.arrivals(wave.len()).await;
         }
@@ -80,64 +82,81 @@ impl Fleet {
 }
 
 struct Agent {
-    id: NodeId,
-    client: NodeClient,
+    node: Registration,
     tally: Arc<Tally>,
     verifier: Option<Verifier>,
-    streamed: Cursor,
-    pulled: Cursor,
+    streamed: String,
+    pulled: String,
+}
+
+/// What every node reads of a state.
+#[derive(Deserialize)]
+struct Position {
+    cursor: String,
+    full: bool,
 }
 
 impl Agent {
-    async fn run(mut self) {
+    async fn run(mut self, dialler: Dialler) {
         let mut wait = FIRST_WAIT;
         loop {
-            let _ = self.follow(&mut wait).await;
+            let _ = self.follow(&dialler, &mut wait).await;
             let [jitter] = (&OsEntropy as &dyn Entropy).bytes();
             tokio::time::sleep(wait + wait * u32::from(jitter) / 255).await;
             wait = LONGEST_WAIT.min(wait * 2);
         }
     }
 
-    async fn follow(&mut self, wait: &mut Duration) -> Result<(), ClientError> {
-        let mut stream = self.client.events(Some(&self.streamed), PATIENCE).await?;
-        self.pull().await?;
+    async fn follow(&mut self, dialler: &Dialler, wait: &mut Duration) -> Outcome<()> {
+        let mut link = dialler.connect(&self.node).await?;
+        let mut stream = link.get("events?calls=true", Some(&self.streamed)).await?;
+        self.pull(&mut link).await?;
         *wait = FIRST_WAIT;
-        while let Some(frame) = stream.next().await? {
-            assert_eq!(sequence(&frame.cursor), sequence(&self.streamed) + 1, "a gap or a repeat");
-            self.streamed = frame.cursor;
-            if let Some(verifier) = &mut self.verifier {
-                let lines = format!(
-                    "id: {}\nevent: node_state_updated\ndata: {}\n\n",
-                    self.streamed.as_str(),
-                    frame.envelope.to_json()
-                );
-                self.tally.frame_bytes.store(lines.len(), Relaxed);
-                verifier.verify(frame.envelope, SystemClock.now()).unwrap();
-            }
-            if !self.tally.pulls.load(Relaxed) {
-                self.pulled = self.streamed.clone();
-                self.tally.arrivals.add_permits(1);
-            } else if sequence(&self.pulled) < sequence(&self.streamed) {
-                self.pull().await?;
+        let mut text = String::new();
+        while let Some(chunk) = stream.chunk().await? {
+            text.push_str(str::from_utf8(&chunk)?);
+            while let Some(end) = text.find("\n\n") {
+                let is_event = self.check(&text[..end + 2]);
+                text.drain(..end + 2);
+                if is_event && !self.tally.pulls.load(Relaxed) {
+                    self.pulled.clone_from(&self.streamed);
+                    self.tally.arrivals.add_permits(1);
+                } else if sequence(&self.pulled) < sequence(&self.streamed) {
+                    self.pull(&mut link).await?;
+                }
             }
         }
         Ok(())
     }
 
-    async fn pull(&mut self) -> Result<(), ClientError> {
-        let state = self.client.state(Some(&self.pulled)).await?;
-        self.tally.full_pulls.fetch_add(state.full.into(), Relaxed);
+    /// Returns false for a comment.
+    fn check(&mut self, frame: &str) -> bool {
+        let field = |name| frame.lines().find_map(|line| line.strip_prefix(name));
+        let Some(cursor) = field("id: ") else { return false };
+        assert_eq!(sequence(cursor), sequence(&self.streamed) + 1, "a gap or a repeat");
+        cursor.clone_into(&mut self.streamed);
+        if let Some(verifier) = &mut self.verifier {
+            self.tally.frame_bytes.store(frame.len(), Relaxed);
+            verifier.verify(serde_json::from_str(field("data: ").unwrap()).unwrap(), SystemClock.now()).unwrap();
+        }
+        true
+    }
+
+    async fn pull(&mut self, link: &mut Link) -> Outcome<()> {
+        let body = link.get(&format!("state?since={}", self.pulled), None).await?.bytes().await?;
+        let position: Position = serde_json::from_slice(&body).unwrap();
+        self.tally.full_pulls.fetch_add(position.full.into(), Relaxed);
         if self.verifier.is_some() {
-            let pairs = state.peers.into_iter().map(|peer| ((self.id, peer.id), peer.psk));
+            let peers = serde_json::from_slice::<State>(&body).unwrap().peers;
+            let pairs = peers.into_iter().map(|peer| ((self.node.node_id, peer.id), peer.psk));
             self.tally.psks.lock().unwrap().extend(pairs);
         }
-        self.pulled = state.cursor;
+        self.pulled = position.cursor;
         self.tally.arrivals.add_permits(1);
         Ok(())
     }
 }
 
-fn sequence(cursor: &Cursor) -> u64 {
-    cursor.as_str().split('-').next().unwrap().parse().unwrap()
+fn sequence(cursor: &str) -> u64 {
+    cursor.split('-').next().unwrap().parse().unwrap()
 }

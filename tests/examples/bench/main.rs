@@ -5,6 +5,7 @@
 mod agents;
 mod bare;
 mod fleet;
+mod link;
 mod report;
 mod requests;
 mod site;

@@ -9,6 +9,7 @@ use keymesh_private_cluster::postgres_program;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::bare;
+use crate::link::{Dialler, Link};
 use crate::report::{Samples, compare};
 use crate::site::Site;
 
@@ -17,9 +18,9 @@ const ROUND: Duration = Duration::from_secs(2);
 const REGISTERING: usize = 16;
 const PULLING: usize = 4;
 
-/// Fills the Domain up to `size`, and times the last 600.
+/// Fills the Domain up to `size`, and times the last 3,000.
 pub(crate) async fn registrations(site: &mut Site, size: usize) {
-    let step = (size - site.nodes.len()).min(600) / ROUNDS;
+    let step = (size - site.nodes.len()).min(3000) / ROUNDS;
     register(site, size - site.nodes.len() - step * ROUNDS).await;
     let mut rates = Vec::new();
     for _ in 0..ROUNDS {
@@ -63,18 +64,19 @@ async fn pgbench(site: &Site) -> Samples {
 }
 
 pub(crate) async fn full_pulls(site: &Site) {
-    let (http, node) = (site.server.http(), &site.nodes[0]);
-    let url = site.server.route(&format!("/v1/nodes/{}/state", node.node_id));
-    let pull = async || {
-        let reply = http.get(&url).bearer_auth(node.node_secret_key.expose()).send().await.unwrap();
-        let (mut reply, mut bytes) = (reply.error_for_status().unwrap(), 0);
+    let dialler = Dialler::new(&site.server);
+    let mut links =
+        join_all(site.nodes.iter().take(PULLING).map(async |node| dialler.connect(node).await.unwrap())).await;
+    let pull = async |link: &mut Link| {
+        let (mut reply, mut bytes) = (link.get("state", None).await.unwrap(), 0);
         while let Some(chunk) = reply.chunk().await.unwrap() {
             bytes += chunk.len();
         }
         bytes
     };
-    let bytes = pull().await;
-    let ours = rate(&mut [(); PULLING], async |()| assert_eq!(pull().await, bytes)).await;
+    let bytes = pull(&mut links[0]).await;
+    // Each leaves out its own node, whose address may be a few digits shorter than another's.
+    let ours = rate(&mut links, async |link| assert!(pull(link).await.abs_diff(bytes) < 64)).await;
 
     let (_process, sockets) = bare::start("pulls", PULLING, bytes, site.nodes.len()).await;
     let mut clients: Vec<_> = sockets.into_iter().map(|socket| (socket, vec![0; bytes])).collect();

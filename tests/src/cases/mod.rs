@@ -12,6 +12,7 @@ mod nats;
 mod node_keys;
 mod paths;
 mod replicas;
+mod restart;
 mod rotation;
 mod secrets;
 mod server;

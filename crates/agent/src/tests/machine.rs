@@ -132,6 +132,23 @@ fn a_stream_that_ends_at_once_backs_off_and_a_proven_one_returns_quickly() {
 }
 
 #[test]
+fn agents_that_lose_their_server_together_come_back_spread_out() {
+    let reopening = |effect: &Effect| matches!(effect, Effect::OpenStream { .. });
+    let mut slots = std::collections::BTreeMap::<_, u32>::new();
+    for seed in 0..100 {
+        let mut rig = Rig::starting(&super::identity(seed), seed);
+        rig.give(Input::Tick);
+        rig.give(Input::Pulled(Ok(full(1, &[]))));
+        let attempts = (0..3).map(|_| {
+            rig.give(Input::StreamEnded(Some(away())));
+            rig.time_until(reopening)
+        });
+        *slots.entry(attempts.sum::<Duration>().as_millis() / 100).or_default() += 1;
+    }
+    assert!(slots.values().all(|agents| *agents <= 25), "agents in each 100 ms: {slots:?}");
+}
+
+#[test]
 fn a_returning_server_ends_the_back_off_of_pulls() {
     let mut rig = Rig::connected(&[]);
     for _ in 0..8 {

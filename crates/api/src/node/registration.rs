@@ -28,14 +28,14 @@ pub(crate) async fn register(
     request.nonce = body.nonce;
 
     // A made-up token is refused here, and takes no place in the queue.
-    let find_token = async { Ok(app.registry.find_token(&request.token).await?) };
-    let token = app.memory.limits.authenticating(source, find_token).await?;
-    let _turn = app.memory.limits.registrations.turn().await?;
-    if !body.omit_peers && token.refusal(app.registry.now()).is_none() {
+    let apply = async { Ok(app.registry.apply(request).await?) };
+    let application = app.memory.limits.authenticating(source, apply).await?;
+    let _turn = if body.omit_peers { None } else { Some(app.memory.limits.registrations.turn().await?) };
+    if !body.omit_peers && application.token().refusal(app.registry.now()).is_none() {
         // Peers that cannot be listed must fail the registration before it uses up the token.
-        app.provider.check(token.domain_id).await?;
+        app.provider.check(application.token().domain_id).await?;
     }
-    let identity = app.registry.register(&request).await?;
+    let identity = app.memory.admissions.admit(application).await?;
     let node = &identity.node;
     tracing::info!(node_id = %node.id, hostname = %node.hostname, mesh_ip = %node.mesh_ip, "a node joined");
     let snapshot = match body.omit_peers {

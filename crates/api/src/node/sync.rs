@@ -2,17 +2,18 @@
 
 use std::convert::Infallible;
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::HeaderMap;
+use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use keymesh_protocol::node;
 use serde::Deserialize;
 
 use crate::auth::AsNode;
-use crate::error::ApiResult;
+use crate::error::{ApiError, ApiResult};
 use crate::params::Query;
 use crate::services::App;
 
@@ -31,18 +32,23 @@ pub(crate) async fn state(
     State(app): App,
     AsNode(caller): AsNode,
     Query(query): Query<Since>,
-) -> ApiResult<Json<node::State>> {
+) -> ApiResult<impl IntoResponse> {
     // A cursor that cannot be read is one that cannot be served, and gets the whole state.
     let since = query.since.and_then(|cursor| cursor.parse().ok());
-    let snapshot = app.provider.snapshot_for_domain(caller.domain_id, caller.node_id, since).await?;
+    let mut snapshot = app.provider.snapshot_for_domain(caller.domain_id, caller.node_id, since).await?;
+    let peers = app.memory.peer_texts.take_peers(&mut snapshot).map_err(ApiError::internal)?;
+
     let (directory, domain_changed) = (app.registry.directory(), snapshot.domain_changed);
-    let mut state = node::State::of(snapshot, app.registry.signing_keys(caller.domain_id).await?);
-    state.secret_refs = directory.secret_refs(caller.node_id).await?;
-    if domain_changed {
-        state.revocations = directory.revocations(caller.domain_id).await?;
-    }
+    let (signing_keys, secret_refs, revocations) = tokio::join!(
+        app.registry.signing_keys(caller.domain_id),
+        directory.secret_refs(caller.node_id),
+        OptionFuture::from(domain_changed.then(|| directory.revocations(caller.domain_id))),
+    );
+    let mut state = node::State::of(snapshot, signing_keys?);
+    state.secret_refs = secret_refs?;
+    state.revocations = revocations.transpose()?.unwrap_or_default();
     state.stun_port = app.site.stun_port;
-    Ok(Json(state))
+    Ok(([(CONTENT_TYPE, "application/json")], peers.within(&state).map_err(ApiError::internal)?))
 }
 
 pub(crate) async fn events(

@@ -29,9 +29,17 @@ impl Manager {
 }
 
 impl Transaction<'_> {
+    /// The chooser for new Peers.
+    pub(super) async fn first_chooser(&mut self, domain_id: DomainId) -> Result<Chooser, StoreError> {
+        Ok(Chooser::new(self.repository.bridges(domain_id, self.now).await?, self.now, self.now))
+    }
+
     /// The first fallback of a new Peer, which its `peer_registered` announces.
-    pub(super) async fn first_fallback(&mut self, peer: &Peer) -> Result<Option<Endpoint>, StoreError> {
-        let mut chooser = Chooser::new(self.repository.bridges(peer.domain_id, self.now).await?, self.now, self.now);
+    pub(super) async fn first_fallback(
+        &mut self,
+        peer: &Peer,
+        chooser: &mut Chooser,
+    ) -> Result<Option<Endpoint>, StoreError> {
         let Some(fallback) = chooser.choose(peer.node_id, None) else { return Ok(None) };
         self.repository.insert_assignment(&self.assignment(peer, fallback)).await?;
         Ok(Some(fallback.endpoint))

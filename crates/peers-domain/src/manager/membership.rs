@@ -1,20 +1,23 @@
 //! Joining and leaving.
 
+use std::slice;
+
 use keymesh_audit::{Action, Actor};
-use keymesh_tenancy::{DomainId, NodeId, PeerId, PskId};
+use keymesh_tenancy::{DomainId, NodeId, PeerId, PskId, StoreError};
+use keymesh_wrap::WrapKey;
 
 use super::Transaction;
 use crate::events::{PeerDeregistered, PeerPskAssigned, PeerRegistered};
+use crate::relay::Chooser;
 use crate::{Peer, PeerError, PeerSecret, Psk};
 
 impl Transaction<'_> {
     /// Makes the Node a Peer of the Domain, and emits `peer_registered`.
     pub async fn register(&mut self, actor: &Actor, domain_id: DomainId, node_id: NodeId) -> Result<Peer, PeerError> {
-        let peer = Peer::new(PeerId::generate(self.now, self.entropy()), domain_id, node_id, self.now);
-        self.repository.insert_peer(&peer).await?;
-        self.repository.append_audit(&self.audit_entry(actor, Action("peer.register"), &peer)).await?;
-        let fallback_endpoint = self.first_fallback(&peer).await?;
-        self.emit(&peer, PeerRegistered { fallback_endpoint }).await?;
+        let peer = self.new_peer(domain_id, node_id);
+        self.repository.insert_peers(slice::from_ref(&peer)).await?;
+        let mut chooser = self.first_chooser(domain_id).await?;
+        self.announce_peer(actor, &peer, &mut chooser).await?;
         Ok(peer)
     }
 
@@ -25,13 +28,29 @@ impl Transaction<'_> {
         let peer = self.repository.lock_peer(node_id).await?;
         peer.ensure_live()?;
         let psk = self.store_secret(&peer, secret).await?;
-
-        let (kid, wrap_key_version) = (psk.wrapped().kid.clone(), psk.wrapped().version);
-        let entry = self.audit_entry(actor, Action("psk.assign"), &peer);
-        self.repository.append_audit(&entry.with("kid", &kid).with("wrap_key_version", wrap_key_version)).await?;
-        tracing::debug!(peer_id = %peer.id, domain_id = %peer.domain_id, %kid, %wrap_key_version, "assigning a PSK");
-        self.emit(&peer, PeerPskAssigned { kid, wrap_key_version }).await?;
+        self.announce_psk(actor, &peer, &psk).await?;
         Ok(psk)
+    }
+
+    /// [`register`](Self::register) and [`assign_psk`](Self::assign_psk) with a fresh secret, for each of these Nodes.
+    /// It reads and writes each table once for all of them.
+    pub async fn admit(&mut self, domain_id: DomainId, nodes: &[(Actor, NodeId)]) -> Result<(), PeerError> {
+        let peers: Vec<_> = nodes.iter().map(|(_, node_id)| self.new_peer(domain_id, *node_id)).collect();
+        self.repository.insert_peers(&peers).await?;
+        let key = self.repository.active_wrap_key(domain_id).await?;
+        let mut psks = Vec::with_capacity(peers.len());
+        for peer in &peers {
+            let secret = PeerSecret::generate(self.entropy());
+            psks.push(self.wrap_secret(peer, secret, &key).await?);
+        }
+        self.repository.insert_psks(&psks).await?;
+
+        let mut chooser = self.first_chooser(domain_id).await?;
+        for (((actor, _), peer), psk) in nodes.iter().zip(&peers).zip(&psks) {
+            self.announce_peer(actor, peer, &mut chooser).await?;
+            self.announce_psk(actor, peer, psk).await?;
+        }
+        Ok(())
     }
 
     /// Ends the Node's membership, retires its PSK, and emits `peer_deregistered`.
@@ -49,9 +68,31 @@ impl Transaction<'_> {
 
     pub(super) async fn store_secret(&mut self, peer: &Peer, secret: PeerSecret) -> Result<Psk, PeerError> {
         let key = self.repository.active_wrap_key(peer.domain_id).await?;
-        let id = PskId::generate(self.now, self.entropy());
-        let psk = Psk::issue(id, peer, secret, &*self.manager.wrapper, &key, self.now).await?;
-        self.repository.insert_psk(&psk).await?;
+        let psk = self.wrap_secret(peer, secret, &key).await?;
+        self.repository.insert_psks(slice::from_ref(&psk)).await?;
         Ok(psk)
+    }
+
+    fn new_peer(&self, domain_id: DomainId, node_id: NodeId) -> Peer {
+        Peer::new(PeerId::generate(self.now, self.entropy()), domain_id, node_id, self.now)
+    }
+
+    async fn wrap_secret(&mut self, peer: &Peer, secret: PeerSecret, key: &WrapKey) -> Result<Psk, PeerError> {
+        let id = PskId::generate(self.now, self.entropy());
+        Psk::issue(id, peer, secret, &*self.manager.wrapper, key, self.now).await
+    }
+
+    async fn announce_peer(&mut self, actor: &Actor, peer: &Peer, chooser: &mut Chooser) -> Result<(), StoreError> {
+        self.repository.append_audit(&self.audit_entry(actor, Action("peer.register"), peer)).await?;
+        let fallback_endpoint = self.first_fallback(peer, chooser).await?;
+        self.emit(peer, PeerRegistered { fallback_endpoint }).await
+    }
+
+    async fn announce_psk(&mut self, actor: &Actor, peer: &Peer, psk: &Psk) -> Result<(), StoreError> {
+        let (kid, wrap_key_version) = (psk.wrapped().kid.clone(), psk.wrapped().version);
+        let entry = self.audit_entry(actor, Action("psk.assign"), peer);
+        self.repository.append_audit(&entry.with("kid", &kid).with("wrap_key_version", wrap_key_version)).await?;
+        tracing::debug!(peer_id = %peer.id, domain_id = %peer.domain_id, %kid, %wrap_key_version, "assigning a PSK");
+        self.emit(peer, PeerPskAssigned { kid, wrap_key_version }).await
     }
 }

@@ -103,7 +103,7 @@ impl Follower {
         let delta = world.view(viewer, self.cursor).unwrap();
         self.cursor = Some(delta.cursor);
         self.peers.retain(|id, _| !delta.removed.contains(id));
-        self.peers.extend(delta.peers.into_iter().map(|peer| (peer.node.id, peer)));
+        self.peers.extend(delta.peers.into_iter().map(|peer| (peer.listing.node.id, peer)));
     }
 }
 
@@ -141,10 +141,10 @@ proptest! {
             follower.pull(&world, ids[viewer]);
             let members = (0..NODES).filter(|&other| other != viewer && models[other].has_psk);
             let expected: BTreeMap<_, _> = members.map(|other| (ids[other], models[other].port)).collect();
-            let seen = follower.peers.iter().map(|(id, peer)| (*id, peer.paths.endpoint.map(|endpoint| endpoint.port())));
+            let seen = follower.peers.iter().map(|(id, peer)| (*id, peer.listing.paths.endpoint.map(|endpoint| endpoint.port())));
             prop_assert_eq!(seen.collect::<BTreeMap<_, _>>(), expected);
             for (id, peer) in &follower.peers {
-                let other_end = world.view(*id, None)?.peers.into_iter().find(|peer| peer.node.id == ids[viewer]);
+                let other_end = world.view(*id, None)?.peers.into_iter().find(|peer| peer.listing.node.id == ids[viewer]);
                 prop_assert_eq!(&other_end.unwrap().psk, &peer.psk);
             }
         }

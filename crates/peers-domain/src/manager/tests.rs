@@ -68,7 +68,7 @@ fn an_absent_key_store_is_told_apart() {
 fn a_failed_outbox_write_is_never_committed() {
     let world = World::new();
     let mut repository = MockRepository::new();
-    repository.expect_insert_peer().once().returning(|_| Ok(()));
+    repository.expect_insert_peers().once().returning(|_| Ok(()));
     repository.expect_append_audit().once().returning(|_| Ok(()));
     repository.expect_bridges().returning(|_, _| Ok(Vec::new()));
     repository.expect_append_event().once().returning(|_| Err(StoreError::Unavailable("gone".into())));
@@ -158,7 +158,7 @@ fn a_rotation_renews_exactly_its_own_pairs_and_can_be_repeated() {
     let world = World::new();
     let [rotator, viewer, bystander] = [(); 3].map(|()| world.join());
     let psk_with =
-        |id| world.view(viewer, None).unwrap().peers.into_iter().find(|peer| peer.node.id == id).unwrap().psk;
+        |id| world.view(viewer, None).unwrap().peers.into_iter().find(|peer| peer.listing.node.id == id).unwrap().psk;
     let before = [rotator, bystander].map(psk_with);
     let request = || block_on(world.manager.request_rotation(OPERATOR, rotator, RotationCause::Requested)).unwrap();
     let complete = |key| block_on(world.manager.complete_rotation(rotator, key)).unwrap();

@@ -4,15 +4,15 @@ use keymesh_tenancy::{Clock, EventId, StoreError};
 
 use super::*;
 use crate::memory::World;
-use crate::ports::MockRoster;
+use crate::roster::MockRoster;
 
 fn ids(snapshot: &Snapshot) -> Vec<NodeId> {
-    snapshot.peers.iter().map(|peer| peer.node.id).collect()
+    snapshot.peers.iter().map(|peer| peer.listing.node.id).collect()
 }
 
 fn provider_over(world: &World, members: impl Fn() -> Result<Vec<Member>, StoreError> + Send + 'static) -> Provider {
     let mut roster = MockRoster::new();
-    roster.expect_members().returning(move |_, _| members());
+    roster.expect_members().returning(move |_, _, _| members());
     Provider::new(Arc::new(roster), world.store.clone(), world.wrapper.clone())
 }
 
@@ -56,9 +56,9 @@ fn a_secret_that_does_not_unwrap_is_an_error_and_not_a_shorter_list() {
     for _ in 0..3 {
         world.join();
     }
-    let mut members = block_on(world.store.members(world.domain_id, &Selection::All)).unwrap();
-    let viewer = members[0].node.id;
-    members[2].secret.envelope = vec![0; 60].try_into().unwrap();
+    let mut members = block_on(world.store.members(world.domain_id, Cursor::START, &Selection::All)).unwrap();
+    let viewer = members[0].node_id();
+    Arc::make_mut(&mut members[2].secret).envelope = vec![0; 60].try_into().unwrap();
     let provider = provider_over(&world, move || Ok(members.clone()));
 
     let result = block_on(provider.snapshot_for_domain(world.domain_id, viewer, None));

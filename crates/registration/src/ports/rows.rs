@@ -78,8 +78,8 @@ pub trait TokenRows: Send {
 /// A Domain's addresses.
 #[async_trait]
 pub trait AddressRows: Send {
-    /// Counts one more draw from a locked Domain's range, and returns how many there were before.
-    async fn draw_address_index(&mut self, domain_id: DomainId) -> Result<u64, StoreError>;
+    /// Counts `count` more draws from a locked Domain's range, and returns how many there were before.
+    async fn draw_addresses(&mut self, domain_id: DomainId, count: u32) -> Result<u64, StoreError>;
 
     /// Takes the address that was released longest ago.
     async fn reclaim_address(&mut self, domain_id: DomainId) -> Result<Option<IpAddr>, StoreError>;
@@ -94,21 +94,46 @@ pub trait NodeRows: Send {
     /// The Node, unless it has been removed.
     async fn live_node(&mut self, node_id: NodeId) -> Result<Option<Node>, StoreError>;
 
-    /// Whether a live Node of the Domain has this name.
-    async fn hostname_taken(&mut self, domain_id: DomainId, hostname: &Hostname) -> Result<bool, StoreError>;
+    /// Those of these names that a live Node of the Domain has.
+    async fn taken_hostnames(&mut self, domain_id: DomainId, names: &[Hostname]) -> Result<Vec<Hostname>, StoreError>;
 
-    /// The live Node that has this key, and how it got in.
-    async fn find_admitted(&mut self, domain_id: DomainId, key: PublicKey) -> Result<Option<Admitted>, StoreError>;
+    /// The live Nodes that have one of these keys, and how they got in.
+    async fn find_admitted(&mut self, domain_id: DomainId, keys: &[PublicKey]) -> Result<Vec<Admitted>, StoreError>;
 
     /// Fails with [`RegistryError::PublicKeyInUse`].
-    async fn insert_node(&mut self, node: &Node, admission: &Admission, labels: &Metadata)
-    -> Result<(), RegistryError>;
+    async fn insert_nodes(&mut self, nodes: &[NewNode]) -> Result<(), RegistryError>;
 
     /// Saves what the Node has announced, and stops that identity's orphan clock.
     async fn set_gateway(&mut self, node_id: NodeId, gateway: Option<Gateway>) -> Result<(), StoreError>;
 
     /// Marks the Node as removed, and erases its secrets and any copy of its secret key.
     async fn remove_node(&mut self, node_id: NodeId, at: Timestamp) -> Result<(), StoreError>;
+}
+
+/// A Node that is joining.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NewNode {
+    /// The Node.
+    pub node: Node,
+    /// How it gets in.
+    pub admission: Admission,
+    /// Its labels.
+    pub metadata: Metadata,
+}
+
+/// A node secret key, as it is stored.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NewSecretKey {
+    /// Whose it is.
+    pub node_id: NodeId,
+    /// That Node's Domain.
+    pub domain_id: DomainId,
+    /// What it is looked up by.
+    pub hash: CredentialHash,
+    /// Kept only until the key is first used.
+    pub copy: Wrapped,
 }
 
 /// How a Node got in.
@@ -134,14 +159,8 @@ pub struct Admitted {
 /// Node secret keys.
 #[async_trait]
 pub trait SecretKeyRows: Send {
-    /// Adds a key for a Node that has no unused one. The wrapped copy is kept only until the key is first used.
-    async fn insert_node_secret_key(
-        &mut self,
-        node: &Node,
-        hash: CredentialHash,
-        copy: &Wrapped,
-        at: Timestamp,
-    ) -> Result<(), StoreError>;
+    /// Adds keys for Nodes that have no unused one.
+    async fn insert_secret_keys(&mut self, keys: &[NewSecretKey], at: Timestamp) -> Result<(), StoreError>;
 
     /// The copy of the key that the Node has not used yet.
     async fn unused_secret_key(&mut self, node_id: NodeId) -> Result<Option<Sealed>, StoreError>;

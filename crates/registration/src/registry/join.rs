@@ -1,17 +1,15 @@
 //! Registration: one transaction from a token to a Peer with its PSK.
 
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use keymesh_audit::{Action, Actor, AuditEntry, Subject};
-use keymesh_peers_domain::PeerSecret;
 use keymesh_signing::VerifyingKey;
-use keymesh_tenancy::{
-    Domain, DomainId, DomainName, Hostname, MeshCidr, Node, NodeId, PublicKey, StoreError, Timestamp,
-};
+use keymesh_tenancy::{Domain, DomainId, DomainName, Hostname, MeshCidr, Node, NodeId, PublicKey, Timestamp, TokenId};
+use keymesh_wrap::Sealed;
 
-use super::Registry;
-use crate::ports::{Admission, Admitted, Repository};
+use super::{Registry, allotment};
+use crate::ports::{Admission, Admitted, NewNode, Repository};
 use crate::{BootstrapToken, Metadata, NodeSecretKey, RegistrationNonce, RegistryError, Token, TokenRefusal};
 
 /// How long a registration whose reply was lost can be repeated.
@@ -56,106 +54,173 @@ pub struct Identity {
     pub signing_key: VerifyingKey,
 }
 
+/// A request with a token that this server issued. Only [`Registry::apply`] makes one.
+#[derive(Debug, Clone)]
+pub struct Application {
+    request: JoinRequest,
+    token: Token,
+}
+
+impl Application {
+    /// The token's record, as it was when the request arrived. It may admit nobody.
+    pub fn token(&self) -> &Token {
+        &self.token
+    }
+
+    fn admission(&self) -> Admission {
+        Admission { token_id: self.token.id, nonce_hash: self.request.nonce.as_ref().map(RegistrationNonce::hash) }
+    }
+}
+
+/// What becomes of an application that is not refused.
+enum Verdict<'a> {
+    New,
+    /// Its sender has lost the reply.
+    Repeated(&'a Node, &'a Sealed),
+}
+
 impl Registry {
     /// The record of a token that this server issued, whether or not it still admits anyone.
     pub async fn find_token(&self, token: &BootstrapToken) -> Result<Token, RegistryError> {
         Ok(self.store.find_token(token.hash()).await?.ok_or(TokenRefusal::Invalid)?)
     }
 
+    /// Looks the request's token up, and changes nothing.
+    pub async fn apply(&self, request: JoinRequest) -> Result<Application, RegistryError> {
+        Ok(Application { token: self.find_token(&request.token).await?, request })
+    }
+
     /// Admits a machine, or gives it the same identity again if it repeats a request whose reply it lost.
     pub async fn register(&self, request: &JoinRequest) -> Result<Identity, RegistryError> {
-        let Token { id: token_id, domain_id, .. } = self.find_token(&request.token).await?;
+        self.admit(&self.apply(request.clone()).await?).await
+    }
+
+    /// [`register`](Self::register), for a request whose token has been looked up.
+    pub async fn admit(&self, application: &Application) -> Result<Identity, RegistryError> {
+        let outcome = self.admit_all(application.token.domain_id, &[application]).await?.pop();
+        outcome.unwrap_or(Err(TokenRefusal::Invalid.into()))
+    }
+
+    /// Decides several applications to one Domain in one transaction, which costs little more than deciding one. The
+    /// outcomes are in their order.
+    ///
+    /// An error for the whole may be the fault of one, such as a key that is given twice. [`admit`](Self::admit) then
+    /// tells which.
+    pub async fn admit_all(
+        &self,
+        domain_id: DomainId,
+        applications: &[&Application],
+    ) -> Result<Vec<Result<Identity, RegistryError>>, RegistryError> {
         // Checking a key for the first time takes a connection, which must not be waited for under the locks.
         self.signing_keys(domain_id).await?;
         let mut repository = self.store.begin().await?;
-        let mut token = repository.lock_token(token_id).await?.ok_or(TokenRefusal::Invalid)?;
-        // Addresses and names are chosen under this lock.
-        let domain = repository.lock_domain(token.domain_id).await?.ok_or(RegistryError::DomainNotFound)?;
-        let now = self.now();
-        let admission = Admission { token_id, nonce_hash: request.nonce.as_ref().map(RegistrationNonce::hash) };
-        let holder = repository.find_admitted(domain.id, request.public_key).await?;
+        let mut tokens = lock_tokens(&mut *repository, domain_id, applications).await?;
+        let domain = repository.lock_domain(domain_id).await?.ok_or(RegistryError::DomainNotFound)?;
+        let signing_key = repository.current_signing_key(domain_id).await?;
+        self.ensure_own_key(domain_id, signing_key).await?;
 
-        let (node, secret_key) = match holder {
-            Some(Admitted { node, admission: first, unused_key: Some(sealed) })
-                if admission.nonce_hash.is_some()
-                    && admission == first
-                    && token.revoked_at.is_none()
-                    && now.since(node.created_at) <= REPEAT_WINDOW =>
-            {
-                let secret_key = self.open_secret_key(node.id, &sealed).await?;
-                (node, secret_key)
+        let keys: Vec<_> = applications.iter().map(|application| application.request.public_key).collect();
+        let (holders, now) = (repository.find_admitted(domain_id, &keys).await?, self.now());
+        let verdicts: Vec<_> = applications.iter().map(|it| judge(it, &mut tokens, &holders, now)).collect();
+        let judged = applications.iter().copied().zip(&verdicts);
+        let new: Vec<_> = judged.filter(|(_, verdict)| matches!(verdict, Ok(Verdict::New))).map(|(it, _)| it).collect();
+        let mut added = Vec::new().into_iter();
+        if !new.is_empty() {
+            for token in tokens.values() {
+                repository.update_token(token).await?;
             }
-            Some(_) => return Err(token.refusal(now).map_or(RegistryError::PublicKeyInUse, Into::into)),
-            None => {
-                token.consume(now)?;
-                repository.update_token(&token).await?;
-                let node = self.add_node(&mut *repository, &domain, &token, request, &admission, now).await?;
-                let secret_key = self.add_secret_key(&mut *repository, &node).await?;
-                (node, secret_key)
-            }
-        };
-        let signing_key = repository.current_signing_key(domain.id).await?;
-        self.ensure_own_key(domain.id, signing_key).await?;
+            added = self.add_nodes(&mut *repository, &domain, &new, now).await?.into_iter();
+        }
+
+        let mut outcomes = Vec::with_capacity(verdicts.len());
+        for verdict in verdicts {
+            let admitted = match verdict {
+                Ok(Verdict::New) => added.next().ok_or(RegistryError::PoolExhausted),
+                Ok(Verdict::Repeated(node, key)) => Ok((node.clone(), self.open_secret_key(node.id, key).await?)),
+                Err(refusal) => Err(refusal),
+            };
+            let (domain_name, mesh_cidr) = (domain.name.clone(), domain.mesh_cidr);
+            outcomes.push(admitted.map(|(node, secret_key)| Identity {
+                node,
+                secret_key,
+                domain_name,
+                mesh_cidr,
+                signing_key,
+            }));
+        }
         repository.commit().await?;
-        Ok(Identity { node, secret_key, domain_name: domain.name, mesh_cidr: domain.mesh_cidr, signing_key })
+        Ok(outcomes)
     }
 
-    async fn add_node(
+    async fn add_nodes(
         &self,
         repository: &mut dyn Repository,
         domain: &Domain,
-        token: &Token,
-        request: &JoinRequest,
-        admission: &Admission,
+        applications: &[&Application],
         now: Timestamp,
-    ) -> Result<Node, RegistryError> {
-        let mesh_ip = allocate_address(repository, domain).await?;
-        let hostname = free_hostname(repository, domain.id, &request.hostname).await?;
-        let node_id = NodeId::generate(now, &*self.entropy);
-        let mut node = Node::new(node_id, domain.id, hostname, mesh_ip, request.public_key, now);
-        node.kind = token.kind;
-        repository.insert_node(&node, admission, &request.metadata).await?;
+    ) -> Result<Vec<(Node, NodeSecretKey)>, RegistryError> {
+        let addresses = allotment::addresses(repository, domain, applications.len()).await?;
+        let wanted = applications.iter().map(|application| application.request.hostname.clone()).collect();
+        let hostnames = allotment::hostnames(repository, domain.id, wanted).await?;
+        let wrap_key = repository.active_wrap_key(domain.id).await?;
 
-        let actor = &Actor::Token(token.id);
-        let entry = AuditEntry::new(now, domain.id, actor, Action("node.register"), Subject::Node(node_id))
-            .with("hostname", &node.hostname)
-            .with("mesh_ip", mesh_ip)
-            .with("public_key", node.public_key);
-        repository.append_audit(&entry).await?;
-        let mut peers = self.manager.within(repository);
-        peers.register(actor, domain.id, node_id).await?;
-        peers.assign_psk(actor, node_id, PeerSecret::generate(&*self.entropy)).await?;
-        Ok(node)
+        let (mut nodes, mut actors, mut keys, mut stored_keys) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for ((application, mesh_ip), hostname) in applications.iter().zip(addresses).zip(hostnames) {
+            let (Application { request, token }, node_id) = (application, NodeId::generate(now, &*self.entropy));
+            let mut node = Node::new(node_id, domain.id, hostname, mesh_ip, request.public_key, now);
+            node.kind = token.kind;
+            let actor = Actor::Token(token.id);
+            let entry = AuditEntry::new(now, domain.id, &actor, Action("node.register"), Subject::Node(node_id))
+                .with("hostname", &node.hostname)
+                .with("mesh_ip", mesh_ip)
+                .with("public_key", node.public_key);
+            repository.append_audit(&entry).await?;
+            let (key, stored) = self.new_secret_key(node_id, &wrap_key).await?;
+
+            nodes.push(NewNode { node, admission: application.admission(), metadata: request.metadata.clone() });
+            actors.push((actor, node_id));
+            keys.push(key);
+            stored_keys.push(stored);
+        }
+        repository.insert_nodes(&nodes).await?;
+        self.manager.within(repository).admit(domain.id, &actors).await?;
+        repository.insert_secret_keys(&stored_keys, now).await?;
+        Ok(nodes.into_iter().map(|new| new.node).zip(keys).collect())
     }
 }
 
-/// An address that was never used has been unused the longest. Only then do released ones come round again, so that
-/// a stale rule or connection is unlikely to meet a new machine.
-async fn allocate_address(repository: &mut dyn Repository, domain: &Domain) -> Result<IpAddr, RegistryError> {
-    match domain.mesh_cidr.host(repository.draw_address_index(domain.id).await?) {
-        Some(fresh) => Ok(fresh),
-        None => repository.reclaim_address(domain.id).await?.ok_or(RegistryError::PoolExhausted),
-    }
-}
-
-/// Doubles and then bisects the suffix, so that the 10,000th `web` costs 28 lookups and not 10,000.
-async fn free_hostname(
+/// In the order of their ids, so that two servers cannot wait for each other.
+async fn lock_tokens(
     repository: &mut dyn Repository,
     domain_id: DomainId,
-    wanted: &Hostname,
-) -> Result<Hostname, StoreError> {
-    let (mut taken, mut free) = (0, 1);
-    while repository.hostname_taken(domain_id, &wanted.numbered(free)).await? {
-        // Nodes choose their names, so every power of two could be taken on purpose.
-        (taken, free) = (free, if free < 1 << 32 { 2 * free } else { free + 1 });
+    applications: &[&Application],
+) -> Result<BTreeMap<TokenId, Token>, RegistryError> {
+    let mut tokens = BTreeMap::new();
+    for id in applications.iter().map(|application| application.token.id).collect::<BTreeSet<_>>() {
+        let token = repository.lock_token(id).await?.filter(|token| token.domain_id == domain_id);
+        tokens.extend(token.map(|token| (id, token)));
     }
-    while free - taken > 1 {
-        let middle = u64::midpoint(taken, free);
-        if repository.hostname_taken(domain_id, &wanted.numbered(middle)).await? {
-            taken = middle;
-        } else {
-            free = middle;
+    Ok(tokens)
+}
+
+/// Takes one use from the token of an application that is new.
+fn judge<'a>(
+    application: &Application,
+    tokens: &mut BTreeMap<TokenId, Token>,
+    holders: &'a [Admitted],
+    now: Timestamp,
+) -> Result<Verdict<'a>, RegistryError> {
+    let token = tokens.get_mut(&application.token.id).ok_or(TokenRefusal::Invalid)?;
+    match holders.iter().find(|holder| holder.node.public_key == application.request.public_key) {
+        Some(Admitted { node, admission, unused_key: Some(sealed) })
+            if admission.nonce_hash.is_some()
+                && *admission == application.admission()
+                && token.revoked_at.is_none()
+                && now.since(node.created_at) <= REPEAT_WINDOW =>
+        {
+            Ok(Verdict::Repeated(node, sealed))
         }
+        Some(_) => Err(token.refusal(now).map_or(RegistryError::PublicKeyInUse, Into::into)),
+        None => Ok(token.consume(now).map(|()| Verdict::New)?),
     }
-    Ok(wanted.numbered(free))
 }

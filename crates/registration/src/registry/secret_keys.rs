@@ -2,10 +2,10 @@
 
 use keymesh_audit::{Action, Actor};
 use keymesh_tenancy::{DomainId, Node, NodeId};
-use keymesh_wrap::{Sealed, WrapError};
+use keymesh_wrap::{Sealed, WrapError, WrapKey};
 
 use super::Registry;
-use crate::ports::Repository;
+use crate::ports::{NewSecretKey, Repository};
 use crate::{CredentialHash, NodeSecretKey, Protected, RegistryError};
 
 /// A live Node that has shown its node secret key. Only [`Registry::authenticate`] makes one.
@@ -64,24 +64,26 @@ impl Registry {
             Some(sealed) => self.open_secret_key(node.id, &sealed).await?,
             None => {
                 repository.append_audit(&self.node_entry(&Actor::Node(node.id), Action("nsk.issue"), &node)).await?;
-                self.add_secret_key(&mut *repository, &node).await?
+                let wrap_key = repository.active_wrap_key(node.domain_id).await?;
+                let (key, stored) = self.new_secret_key(node.id, &wrap_key).await?;
+                repository.insert_secret_keys(&[stored], self.now()).await?;
+                key
             }
         };
         repository.commit().await?;
         Ok(key)
     }
 
-    pub(super) async fn add_secret_key(
+    pub(super) async fn new_secret_key(
         &self,
-        repository: &mut dyn Repository,
-        node: &Node,
-    ) -> Result<NodeSecretKey, RegistryError> {
-        let (key, binding) =
-            (NodeSecretKey::generate(&*self.entropy), Protected::UnusedNodeSecretKey(node.id).binding());
-        let wrap_key = repository.active_wrap_key(node.domain_id).await?;
-        let copy = self.wrapper.seal(&wrap_key, &binding, key.expose().as_bytes()).await?;
-        repository.insert_node_secret_key(node, key.hash(), &copy, self.now()).await?;
-        Ok(key)
+        node_id: NodeId,
+        wrap_key: &WrapKey,
+    ) -> Result<(NodeSecretKey, NewSecretKey), WrapError> {
+        let key = NodeSecretKey::generate(&*self.entropy);
+        let binding = Protected::UnusedNodeSecretKey(node_id).binding();
+        let copy = self.wrapper.seal(wrap_key, &binding, key.expose().as_bytes()).await?;
+        let stored = NewSecretKey { node_id, domain_id: wrap_key.domain_id, hash: key.hash(), copy };
+        Ok((key, stored))
     }
 
     pub(super) async fn open_secret_key(&self, node_id: NodeId, sealed: &Sealed) -> Result<NodeSecretKey, WrapError> {

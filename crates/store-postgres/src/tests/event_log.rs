@@ -14,6 +14,7 @@ impl Fixture {
         let id = EventId::generate(now, &*self.entropy);
         let event = OutboxEvent::new(id, now, self.domain.id, OutboxKind::StateChanged, &()).unwrap();
         transaction.append_event(&event).await.unwrap();
+        transaction.flush().await.unwrap();
         (id, transaction)
     }
 

@@ -23,6 +23,46 @@ async fn nodes_that_join_at_once_get_distinct_addresses_and_no_more_than_the_tok
 }
 
 #[tokio::test]
+async fn applications_that_are_decided_together_get_what_each_would_have_alone() {
+    let fixture = Fixture::new().await;
+    let (registry, shared, own) = (&fixture.registry, fixture.token(4).await, fixture.token(2).await);
+    let mut repeated = fixture.request(&own, "web");
+    repeated.nonce = Some(RegistrationNonce::generate(&*fixture.entropy));
+    let first = registry.register(&repeated).await.unwrap();
+    let mut same_key = fixture.request(&own, "thief");
+    same_key.public_key = repeated.public_key;
+    let mut requests = vec![same_key, repeated];
+    requests.extend(["web", "web-2", "db", "web", "late"].map(|name| fixture.request(&shared, name)));
+    let applications = join_all(requests.into_iter().map(async |request| registry.apply(request).await.unwrap())).await;
+
+    let outcomes = registry.admit_all(fixture.domain.id, &applications.iter().collect::<Vec<_>>()).await.unwrap();
+
+    let shown = outcomes.iter().map(|outcome| match outcome {
+        Ok(identity) => format!("{} {}", identity.node.hostname, identity.node.mesh_ip),
+        Err(refusal) => format!("{refusal:?}"),
+    });
+    let admitted = ["web 10.100.0.1", "web-2 10.100.0.2", "web-2-2 10.100.0.3", "db 10.100.0.4", "web-3 10.100.0.5"];
+    assert_eq!(shown.collect::<Vec<_>>(), [&["PublicKeyInUse"][..], &admitted, &["Token(Consumed)"]].concat());
+    assert_eq!(outcomes[1].as_ref().unwrap().secret_key.hash(), first.secret_key.hash());
+    for Identity { node, secret_key, .. } in outcomes.into_iter().flatten() {
+        assert_eq!(registry.authenticate(secret_key, |_| true).await.unwrap().node_id, node.id);
+    }
+    assert_eq!((fixture.count("outbox").await, registry.find_token(&own).await.unwrap().used), (10, 1));
+}
+
+#[tokio::test]
+async fn a_key_that_is_given_twice_fails_its_group_and_uses_nothing_up() {
+    let fixture = Fixture::new().await;
+    let token = fixture.token(2).await;
+    let application = fixture.registry.apply(fixture.request(&token, "a")).await.unwrap();
+
+    let outcome = fixture.registry.admit_all(fixture.domain.id, &[&application, &application]).await;
+
+    assert!(matches!(outcome, Err(RegistryError::PublicKeyInUse)));
+    assert_eq!((fixture.count("nodes").await, fixture.registry.find_token(&token).await.unwrap().used), (0, 0));
+}
+
+#[tokio::test]
 async fn addresses_come_round_again_the_longest_unused_first() {
     let fixture = Fixture::with_range("10.0.0.0/29").await;
     let token = fixture.token(100).await;

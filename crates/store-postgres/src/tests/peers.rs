@@ -40,7 +40,8 @@ async fn a_delta_follows_joins_moves_and_departures() {
         let delta = view(Some(before.cursor)).await.unwrap();
 
         assert_eq!((before.peers.len(), delta.full, delta.removed), (2, false, vec![leaver.node.id]));
-        let seen: Vec<_> = delta.peers.into_iter().map(|peer| (peer.node, peer.paths.endpoint)).collect();
+        let seen: Vec<_> =
+            delta.peers.into_iter().map(|peer| (peer.listing.node.clone(), peer.listing.paths.endpoint)).collect();
         assert_eq!(seen, [(mover.node, Some(endpoint))]);
     }
 }

@@ -120,11 +120,17 @@ async fn a_new_key_and_its_statement_arrive_together_or_not_at_all() {
     let (node, viewer) =
         (fixture.applicant(NodeKind::Node, Rights::default()).await, fixture.join("viewer").await.node);
     let shown = async || {
-        let peer =
-            fixture.provider.snapshot_for_domain(viewer.domain_id, viewer.id, None).await.unwrap().peers.remove(0);
+        let peer = fixture
+            .provider
+            .snapshot_for_domain(viewer.domain_id, viewer.id, None)
+            .await
+            .unwrap()
+            .peers
+            .remove(0)
+            .listing;
         (
             peer.node.public_key,
-            KeyStatement::decode(&peer.attestation.key_statement.unwrap().0).unwrap().claim.public_key,
+            KeyStatement::decode(&peer.attestation.key_statement.as_ref().unwrap().0).unwrap().claim.public_key,
         )
     };
     let (old_key, new_key) = (node.node.public_key, public_key(&*fixture.entropy));

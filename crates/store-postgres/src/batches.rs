@@ -1,0 +1,45 @@
+//! The statements that every Node causes all the time.
+
+use std::time::Duration;
+
+use keymesh_peers_domain::Cursor;
+use keymesh_registration::ports::{KeyHolder, NodeOverview};
+use keymesh_registration::{SecretRef, SignedRevocation, Token};
+use keymesh_tenancy::EndpointTtl;
+use sqlx::PgPool;
+use uuid::Uuid;
+
+use crate::batch::Batch;
+use crate::{credentials, directory, event_log, key_directory, presence, refreshes, secrets, tokens, trust};
+
+/// However many Nodes there are, their heartbeats cost at most 20 commits a second, and so do unchanged endpoints.
+const BETWEEN_WRITES: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Clone)]
+pub(crate) struct Batches {
+    pub(crate) tokens: Batch<[u8; 32], Token>,
+    pub(crate) key_holders: Batch<[u8; 32], KeyHolder>,
+    pub(crate) heads: Batch<Uuid, Cursor>,
+    pub(crate) signing_keys: Batch<Uuid, key_directory::Generation>,
+    pub(crate) revocations: Batch<Uuid, SignedRevocation>,
+    pub(crate) nodes: Batch<Uuid, NodeOverview>,
+    pub(crate) secret_refs: Batch<Uuid, SecretRef>,
+    pub(crate) heartbeats: Batch<presence::Beat, ()>,
+    pub(crate) refreshes: Batch<refreshes::Refresh, EndpointTtl>,
+}
+
+impl Batches {
+    pub(crate) fn spawn(pool: &PgPool) -> Self {
+        Self {
+            tokens: Batch::spawn(pool, credentials::tokens, tokens::token),
+            key_holders: Batch::spawn(pool, credentials::key_holders, credentials::key_holder),
+            heads: Batch::spawn(pool, event_log::heads, event_log::head),
+            signing_keys: Batch::spawn(pool, key_directory::newest_signing_keys, key_directory::generation),
+            revocations: Batch::spawn(pool, trust::revocations, trust::revocation),
+            nodes: Batch::spawn(pool, directory::overviews, directory::overview),
+            secret_refs: Batch::spawn(pool, secrets::all_refs, secrets::secret_ref),
+            heartbeats: Batch::spaced(pool, BETWEEN_WRITES, presence::statement, |_| Ok(())),
+            refreshes: Batch::spaced(pool, BETWEEN_WRITES, refreshes::statement, refreshes::ttl),
+        }
+    }
+}
