@@ -62,9 +62,14 @@ CREATE TABLE plexsphere.nodes (
     created_at timestamptz NOT NULL DEFAULT now(),
     removed_at timestamptz
 );
-CREATE UNIQUE INDEX nodes_live_hostname_uq ON plexsphere.nodes (domain_id, hostname) WHERE removed_at IS NULL;
-CREATE UNIQUE INDEX nodes_live_mesh_ip_uq ON plexsphere.nodes (domain_id, mesh_ip) WHERE removed_at IS NULL;
-CREATE UNIQUE INDEX nodes_live_public_key_uq ON plexsphere.nodes (domain_id, public_key) WHERE removed_at IS NULL;
+-- Each IS NOT NULL keeps its index to the queries that name that column. Before the table's first ANALYZE, the planner
+-- takes live Nodes to be rare, and would read any of these from end to end.
+CREATE UNIQUE INDEX nodes_live_hostname_uq ON plexsphere.nodes (domain_id, hostname)
+    WHERE removed_at IS NULL AND hostname IS NOT NULL;
+CREATE UNIQUE INDEX nodes_live_mesh_ip_uq ON plexsphere.nodes (domain_id, mesh_ip)
+    WHERE removed_at IS NULL AND mesh_ip IS NOT NULL;
+CREATE UNIQUE INDEX nodes_live_public_key_uq ON plexsphere.nodes (domain_id, public_key)
+    WHERE removed_at IS NULL AND public_key IS NOT NULL;
 
 -- wrapped_key serves a request that is repeated after a lost reply, and is erased at the key's first use.
 CREATE TABLE plexsphere.node_secret_key (

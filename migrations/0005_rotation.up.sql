@@ -6,7 +6,8 @@ ALTER TABLE plexsphere.nodes
     ADD key_issued_at timestamptz NOT NULL DEFAULT now(),
     ADD nsk_rotation_requested_at timestamptz;
 UPDATE plexsphere.nodes SET key_issued_at = created_at;
-CREATE INDEX nodes_key_age_idx ON plexsphere.nodes (domain_id, key_issued_at) WHERE removed_at IS NULL;
+CREATE INDEX nodes_key_age_idx ON plexsphere.nodes (domain_id, key_issued_at)
+    WHERE removed_at IS NULL AND key_issued_at IS NOT NULL;
 
 -- kid and wrap_key_version are the receipt. They stay as they are when the PSK is re-wrapped.
 CREATE TABLE plexsphere.peer_key_rotation (

@@ -2,17 +2,20 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
-use keymesh_registration::{Application, Identity, Registry, RegistryError};
-use keymesh_tenancy::DomainId;
+use futures::future::join_all;
+use keymesh_registration::{Application, Identity, Registry};
+use keymesh_tenancy::{DomainId, StoreError};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::error::ApiResult;
-use crate::limits::{Queue, too_many};
+use crate::error::{ApiError, ApiResult};
+use crate::limits::{Queue, TOO_MANY_REGISTRATIONS, too_many};
 
 const MAX_WAITING: usize = 16_384;
 const MAX_GROUP: usize = 64;
-const TOO_MANY: &str = "too many nodes are waiting to register";
+/// A database connection that has gone silent must not hold the line up for good.
+const GROUP_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(crate) struct Admissions {
     registry: Arc<Registry>,
@@ -23,21 +26,21 @@ pub(crate) struct Admissions {
 
 struct Waiting {
     application: Arc<Application>,
-    /// Dropped if the group fails as a whole.
-    reply: oneshot::Sender<Result<Identity, RegistryError>>,
+    /// Dropped if the group fails by what may be the fault of one.
+    reply: oneshot::Sender<ApiResult<Identity>>,
 }
 
 impl Admissions {
     pub(crate) fn new(registry: Arc<Registry>) -> Self {
-        Self { registry, lines: Mutex::default(), alone: Queue::new(TOO_MANY, 4, MAX_WAITING) }
+        Self { registry, lines: Mutex::default(), alone: Queue::new(TOO_MANY_REGISTRATIONS, 4, MAX_WAITING) }
     }
 
     pub(crate) async fn admit(&self, application: Application) -> ApiResult<Identity> {
         let (application, (reply, outcome)) = (Arc::new(application), oneshot::channel());
         let waiting = Waiting { application: application.clone(), reply };
-        self.line(application.token().domain_id).try_send(waiting).map_err(|_| too_many(TOO_MANY))?;
+        self.line(application.token().domain_id).try_send(waiting).map_err(|_| too_many(TOO_MANY_REGISTRATIONS))?;
         if let Ok(outcome) = outcome.await {
-            return Ok(outcome?);
+            return outcome;
         }
         let _turn = self.alone.turn().await?;
         Ok(self.registry.admit(&application).await?)
@@ -58,14 +61,26 @@ async fn serve(registry: Arc<Registry>, domain_id: DomainId, mut line: mpsc::Rec
     while line.recv_many(&mut group, MAX_GROUP).await > 0 {
         // A caller that has hung up must not use up its token.
         group.retain(|waiting| !waiting.reply.is_closed());
-        let applications: Vec<_> = group.iter().map(|waiting| &*waiting.application).collect();
-        let outcomes = match applications.as_slice() {
-            [] => Vec::new(),
-            [only] => vec![registry.admit(only).await],
-            several => registry.admit_all(domain_id, several).await.unwrap_or_default(),
+        let (applications, mut replies): (Vec<_>, Vec<_>) =
+            group.drain(..).map(|waiting| (waiting.application, waiting.reply)).unzip();
+        let outcomes = tokio::select! {
+            biased;
+            _ = join_all(replies.iter_mut().map(oneshot::Sender::closed)) => continue,
+            outcomes = decide(&registry, domain_id, &applications) => outcomes,
         };
-        for (waiting, outcome) in group.drain(..).zip(outcomes) {
-            let _ = waiting.reply.send(outcome);
+        for (reply, outcome) in replies.into_iter().zip(outcomes) {
+            let _ = reply.send(outcome);
         }
     }
+}
+
+/// Gives no outcomes if each has to try alone.
+async fn decide(registry: &Registry, domain_id: DomainId, group: &[Arc<Application>]) -> Vec<ApiResult<Identity>> {
+    let applications: Vec<_> = group.iter().map(Arc::as_ref).collect();
+    let error = match tokio::time::timeout(GROUP_TIMEOUT, registry.admit_all(domain_id, &applications)).await {
+        Ok(Ok(outcomes)) => return outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
+        Ok(Err(error)) => ApiError::from(error),
+        Err(elapsed) => StoreError::Unavailable(elapsed.into()).into(),
+    };
+    if group.len() == 1 || error.is_outage() { vec![Err(error); group.len()] } else { Vec::new() }
 }

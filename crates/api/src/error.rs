@@ -25,7 +25,7 @@ const MAX_DETAIL_CHARS: usize = 300;
 
 pub(crate) type ApiResult<T> = Result<T, ApiError>;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct ApiError {
     problem: Problem,
     retry_after: Option<Duration>,
@@ -48,6 +48,10 @@ impl ApiError {
     /// Whether the caller showed nothing that this server ever issued.
     pub(crate) fn is_unknown_credential(&self) -> bool {
         matches!(self.problem.code, Code::Unauthorized | Code::TokenInvalid)
+    }
+
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self.problem.code, Code::DatastoreUnavailable | Code::KeyStoreUnavailable)
     }
 
     /// The cause goes to the log alone, since it describes the inside of the server.

@@ -18,6 +18,7 @@ use crate::error::{ApiError, ApiResult};
 const TIDY_ABOVE: usize = 16_384;
 /// How long an address that has failed too often stays in the slow lane.
 const PENALTY: Duration = Duration::from_secs(10);
+pub(crate) const TOO_MANY_REGISTRATIONS: &str = "too many nodes are waiting to register";
 const TOO_MANY_FAILURES: &str = "too many requests from this address had no valid credential";
 
 pub(crate) struct Limits {
@@ -36,7 +37,7 @@ impl Default for Limits {
         Self {
             calls: Rate::new("this node calls too often", 200, 20),
             announcements: Rate::new("this node announces changes too often", 60, 1),
-            registrations: Queue::new("too many nodes are waiting to register", 4, 16_384),
+            registrations: Queue::new(TOO_MANY_REGISTRATIONS, 4, 16_384),
             failures: Rate::new(TOO_MANY_FAILURES, 200, 5),
             suspects: Mutex::default(),
             slow_lane: Queue::new(TOO_MANY_FAILURES, 2, 256),

@@ -15,11 +15,11 @@ use hyper_util::service::TowerToHyperService;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use crate::limits::Source;
 
@@ -33,17 +33,23 @@ const MAX_HEADERS: u32 = 32 * 1024;
 
 /// Serves HTTP/1.1 and HTTP/2 until `stop`, and then lets running requests finish for up to 3 seconds.
 pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, router: Router, stop: CancellationToken) {
-    let (connections, abandon) = (TaskTracker::new(), CancellationToken::new());
+    let mut connections = JoinSet::new();
     let tls = tls.map(TlsAcceptor::from);
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            Some(ended) = connections.join_next() => {
+                if let Ok(Err(error)) = ended {
+                    tracing::trace!(%error, "a connection failed");
+                }
+                continue;
+            }
+            () = stop.cancelled() => break,
+        };
         match accepted {
+            // A token of its own spares each wake-up of a connection a lock that all of them share.
             Ok((socket, _)) => {
-                let connection = connection(socket, tls.clone(), router.clone(), stop.clone());
-                connections.spawn(abandon.clone().run_until_cancelled_owned(async {
-                    if let Err(error) = connection.await {
-                        tracing::trace!(%error, "a connection failed");
-                    }
-                }));
+                drop(connections.spawn(connection(socket, tls.clone(), router.clone(), stop.child_token())))
             }
             Err(error) => {
                 // Most likely no descriptor is free, and trying again at once would spin.
@@ -53,11 +59,8 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, router
         }
     }
     drop(listener);
-    connections.close();
-    if timeout(DRAIN_TIMEOUT, connections.wait()).await.is_err() {
-        abandon.cancel();
-        connections.wait().await;
-    }
+    let _ = timeout(DRAIN_TIMEOUT, async { while connections.join_next().await.is_some() {} }).await;
+    connections.shutdown().await;
 }
 
 async fn connection(
@@ -69,14 +72,20 @@ async fn connection(
     socket.set_nodelay(true)?;
     SockRef::from(&socket).set_tcp_user_timeout(Some(STALL_TIMEOUT))?;
     let source = socket.peer_addr()?.ip().into();
-    match tls {
-        Some(tls) => speak_http(timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await??, source, router, stop).await,
-        None => speak_http(socket, source, router, stop).await,
-    }
+    // A future has room for each copy of a stream that it ever holds. Boxing these halves a node's memory.
+    let stream: Box<dyn Stream> = match tls {
+        Some(tls) => Box::new(Box::pin(timeout(HANDSHAKE_TIMEOUT, tls.accept(socket))).await??),
+        None => Box::new(socket),
+    };
+    speak_http(stream, source, router, stop).await
 }
 
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
 async fn speak_http(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    stream: Box<dyn Stream>,
     source: Source,
     router: Router,
     stop: CancellationToken,
@@ -85,8 +94,8 @@ async fn speak_http(
     builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEADERS as usize);
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_TIMEOUT).max_header_list_size(MAX_HEADERS);
 
-    // hyper's own timeout starts only once it knows the protocol, which a silent client never shows.
-    let has_asked = Arc::new(AtomicBool::new(false));
+    // hyper's own timeout is for HTTP/1.1 alone, and a silent client never shows its protocol.
+    let has_asked = Arc::new(AtomicBool::new(true));
     let service = hyper::service::service_fn({
         let (has_asked, routes) = (has_asked.clone(), TowerToHyperService::new(router));
         move |mut request: Request<Incoming>| {
@@ -95,18 +104,19 @@ async fn speak_http(
             routes.call(request)
         }
     });
-    let silent = async {
-        sleep(IDLE_TIMEOUT).await;
-        if has_asked.load(Ordering::Relaxed) {
-            std::future::pending().await
+    let idle = async {
+        while has_asked.swap(false, Ordering::Relaxed) {
+            sleep(IDLE_TIMEOUT).await;
         }
     };
 
     let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         ended = serving.as_mut() => return ended.map_err(io::Error::other),
-        () = silent => return Err(io::ErrorKind::TimedOut.into()),
-        () = stop.cancelled() => serving.as_mut().graceful_shutdown(),
+        () = idle => {}
+        () = stop.cancelled() => {}
     }
+    // A stream that is open goes on.
+    serving.as_mut().graceful_shutdown();
     serving.await.map_err(io::Error::other)
 }

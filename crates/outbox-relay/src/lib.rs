@@ -9,10 +9,13 @@ use std::time::Duration;
 use async_trait::async_trait;
 use keymesh_peers_domain::{Cursor, EventLog, LogWatch, LoggedEvent};
 use keymesh_tenancy::DomainId;
+use tokio::time::timeout;
 
 const BATCH: u32 = 256;
 /// Commits wake the relay at once. This only covers a failure, or a wake-up that was lost.
 const POLL: Duration = Duration::from_secs(1);
+/// A connection that has gone silent must not stop the relay for good.
+const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why a sink could not do its part. The relay will try again.
 pub type SinkError = Box<dyn Error + Send + Sync>;
@@ -64,8 +67,9 @@ impl Relay {
     async fn catch_up(&self) -> Result<(), SinkError> {
         loop {
             let (mut more, mut failure) = (false, None);
-            for (domain_id, head) in self.log.heads().await? {
-                match self.relay_batch(domain_id, head).await {
+            for (domain_id, head) in timeout(STEP_TIMEOUT, self.log.heads()).await?? {
+                let relayed = timeout(STEP_TIMEOUT, self.relay_batch(domain_id, head)).await;
+                match relayed.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                     Ok(was_full) => more |= was_full,
                     Err(error) => failure = Some(error),
                 }

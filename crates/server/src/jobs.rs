@@ -18,6 +18,8 @@ use crate::ServerConfig;
 const TICK: Duration = Duration::from_secs(1);
 /// No setting makes a job spin.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(250);
+/// A database connection that has gone silent must not stop a job for good.
+const LONGEST_RUN: Duration = Duration::from_secs(300);
 
 /// Every server feeds its own streams. The rest falls to the one that has the lead.
 pub(crate) fn start(services: &Services, store: &Arc<PostgresStore>, config: &ServerConfig) -> JoinSet<()> {
@@ -87,7 +89,10 @@ async fn repeat<S, T, E: Display, F: Future<Output = Result<T, E>>>(
 ) {
     let mut was_failing = false;
     loop {
-        let failure = run(service.clone()).await.err().map(|error| error.to_string());
+        let failure = match tokio::time::timeout(LONGEST_RUN, run(service.clone())).await {
+            Ok(outcome) => outcome.err().map(|error| error.to_string()),
+            Err(elapsed) => Some(elapsed.to_string()),
+        };
         if let Some(error) = failure.as_ref().filter(|_| !was_failing) {
             tracing::warn!(%error, "cannot {job}; retrying");
         }

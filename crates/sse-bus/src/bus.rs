@@ -69,15 +69,18 @@ impl Bus {
     ) -> Result<Subscription, BusError> {
         let head = self.log.head(domain_id).await?;
         // It listens before it reads the log, so an event that falls between the two arrives twice and not never.
-        let live = match &mut *self.channels() {
+        let (live, is_level) = match &mut *self.channels() {
             Some(channels) => {
+                let is_level = channels.get(&domain_id).is_some_and(|channel| channel.position == head);
                 let open = || Channel { position: head, sender: broadcast::Sender::new(MAX_LAG) };
-                channels.entry(domain_id).or_insert_with(open).sender.subscribe()
+                (channels.entry(domain_id).or_insert_with(open).sender.subscribe(), is_level)
             }
-            None => broadcast::channel(1).1,
+            None => (broadcast::channel(1).1, false),
         };
         let mut subscription = Subscription::new(self.clone(), domain_id, node_id, head, live);
         match last_event_id.map_or(Ok(head), str::parse) {
+            // After a restart nearly every Node is here, and the channel will bring all that follows.
+            Ok(cursor) if cursor == head && is_level => subscription.skip_replay(),
             Ok(cursor) if subscription.replay_from(cursor).await? => {}
             _ => subscription.begin_with(self.framer.resync(domain_id, head).await?),
         }

@@ -73,6 +73,10 @@ impl Subscription {
         }
     }
 
+    pub(crate) fn skip_replay(&mut self) {
+        self.replaying = false;
+    }
+
     pub(crate) fn begin_with(&mut self, frame: Frame) {
         self.backlog.push_back(frame);
     }

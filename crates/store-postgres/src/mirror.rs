@@ -110,7 +110,11 @@ impl Mirror {
     async fn read(&self, domain_id: DomainId, image: &mut Image) -> Result<(), StoreError> {
         let started = Instant::now();
         let members = self.store.members(domain_id, image.position, &Selection::All).await?;
-        image.members = members.into_iter().map(|member| (member.node_id(), member)).collect();
+        // What others have cached about a member holds for as long as they are handed that very one.
+        let keep = |member: Member| {
+            image.members.get(&member.node_id()).filter(|old| **old == member).cloned().unwrap_or(member)
+        };
+        image.members = members.into_iter().map(keep).map(|member| (member.node_id(), member)).collect();
         image.reread_at = Some(started + SHORTEST_LIFE.max(started.elapsed() * REREAD_FACTOR));
         Ok(())
     }

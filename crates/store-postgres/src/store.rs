@@ -21,8 +21,12 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const KNOWN_GOOD: Duration = Duration::from_millis(100);
 
 /// Numbering events relies on READ COMMITTED. A transaction whose server vanished must not keep its locks for long.
+///
+/// Planning a batched statement costs more than running it, so plans are kept. A kept plan must not scan a table just
+/// because that was small when the plan was made.
 const SESSION: &str = "SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '30s'; SET jit = off";
+    SET idle_in_transaction_session_timeout = '30s'; SET jit = off;
+    SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off";
 
 /// A migrated keymesh database. Clones share one pool.
 #[derive(Debug, Clone)]

@@ -24,10 +24,12 @@ pub(crate) async fn register(
     let public_key = body.public_key.check().map_err(|why| ApiError::new(ProblemCode::PublicKeyInvalid, why))?;
     let token = body.token.check().map_err(|why| ApiError::new(ProblemCode::TokenInvalid, why))?;
     let mut request = JoinRequest::new(token, public_key, Hostname::from_lossy(&body.hostname));
+    // It may be as long as a body, and the request may wait.
+    drop(body.hostname);
     request.metadata = body.metadata;
     request.nonce = body.nonce;
 
-    // A made-up token is refused here, and takes no place in the queue.
+    // A made-up or dead token is refused here, and takes no place in the queue.
     let apply = async { Ok(app.registry.apply(request).await?) };
     let application = app.memory.limits.authenticating(source, apply).await?;
     let _turn = if body.omit_peers { None } else { Some(app.memory.limits.registrations.turn().await?) };

@@ -85,9 +85,14 @@ impl Registry {
         Ok(self.store.find_token(token.hash()).await?.ok_or(TokenRefusal::Invalid)?)
     }
 
-    /// Looks the request's token up, and changes nothing.
+    /// Looks the request's token up, and changes nothing. A token that is spent or expired passes only with a nonce,
+    /// since the request may then be a repeat.
     pub async fn apply(&self, request: JoinRequest) -> Result<Application, RegistryError> {
-        Ok(Application { token: self.find_token(&request.token).await?, request })
+        let token = self.find_token(&request.token).await?;
+        match token.refusal(self.now()) {
+            Some(refusal) if refusal == TokenRefusal::Revoked || request.nonce.is_none() => Err(refusal.into()),
+            _ => Ok(Application { token, request }),
+        }
     }
 
     /// Admits a machine, or gives it the same identity again if it repeats a request whose reply it lost.
@@ -111,6 +116,11 @@ impl Registry {
         domain_id: DomainId,
         applications: &[&Application],
     ) -> Result<Vec<Result<Identity, RegistryError>>, RegistryError> {
+        let keys: Vec<_> = applications.iter().map(|application| application.request.public_key).collect();
+        // The second may repeat the first, which it can only be seen to do once that has committed.
+        if (1..keys.len()).any(|index| keys[..index].contains(&keys[index])) {
+            return Err(RegistryError::PublicKeyInUse);
+        }
         // Checking a key for the first time takes a connection, which must not be waited for under the locks.
         self.signing_keys(domain_id).await?;
         let mut repository = self.store.begin().await?;
@@ -119,7 +129,6 @@ impl Registry {
         let signing_key = repository.current_signing_key(domain_id).await?;
         self.ensure_own_key(domain_id, signing_key).await?;
 
-        let keys: Vec<_> = applications.iter().map(|application| application.request.public_key).collect();
         let (holders, now) = (repository.find_admitted(domain_id, &keys).await?, self.now());
         let verdicts: Vec<_> = applications.iter().map(|it| judge(it, &mut tokens, &holders, now)).collect();
         let judged = applications.iter().copied().zip(&verdicts);

@@ -53,13 +53,30 @@ async fn applications_that_are_decided_together_get_what_each_would_have_alone()
 #[tokio::test]
 async fn a_key_that_is_given_twice_fails_its_group_and_uses_nothing_up() {
     let fixture = Fixture::new().await;
-    let token = fixture.token(2).await;
+    let token = fixture.token(1).await;
     let application = fixture.registry.apply(fixture.request(&token, "a")).await.unwrap();
 
     let outcome = fixture.registry.admit_all(fixture.domain.id, &[&application, &application]).await;
 
     assert!(matches!(outcome, Err(RegistryError::PublicKeyInUse)));
     assert_eq!((fixture.count("nodes").await, fixture.registry.find_token(&token).await.unwrap().used), (0, 0));
+}
+
+#[tokio::test]
+async fn a_node_is_found_by_the_right_index_before_there_are_statistics() {
+    let fixture = Fixture::new().await;
+    let domain_id = fixture.domain.id;
+    for (condition, index) in [
+        ("hostname = 'web'", "nodes_live_hostname_uq"),
+        ("public_key = 'key'", "nodes_live_public_key_uq"),
+        (&format!("id = '{domain_id}'"), "nodes_pkey"),
+    ] {
+        let sql = format!(
+            "EXPLAIN SELECT FROM plexsphere.nodes WHERE domain_id = '{domain_id}' AND removed_at IS NULL AND {condition}"
+        );
+        let plan: String = query_scalar(AssertSqlSafe(sql)).fetch_one(&fixture.store.pool).await.unwrap();
+        assert!(plan.contains(index), "{plan}");
+    }
 }
 
 #[tokio::test]
