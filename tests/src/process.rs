@@ -13,8 +13,13 @@ use crate::eventually;
 
 /// A process's resident memory.
 pub fn resident_kib(pid: u32) -> u32 {
+    status_kib(pid, "VmRSS")
+}
+
+/// One of the sizes in `/proc/PID/status`.
+pub fn status_kib(pid: u32, field: &str) -> u32 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
     line.trim_end_matches("kB").trim().parse().unwrap()
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use keymesh_e2e::lab::{Host, Lab};
 use keymesh_e2e::mesh::{self, Node};
-use keymesh_e2e::process::{Process, resident_kib};
+use keymesh_e2e::process::{Process, resident_kib, status_kib};
 use keymesh_e2e::{TestServer, eventually, janitor};
 
 use crate::report::{Samples, compare, processor_time};
@@ -28,7 +28,11 @@ pub(crate) async fn idle(lab: &Lab, site: &Site) {
     tokio::time::sleep(IDLE).await;
     let (memory, load) =
         (f64::from(resident_kib(pid)) / 1024.0, (processor_time(pid) - before) / IDLE.as_secs_f64() * 100.0);
-    println!("An idle agent: {memory:.0} MiB and {load:.2}% of a core; target at most 40 MiB and 1%");
+    let files = f64::from(status_kib(pid, "RssFile")) / 1024.0;
+    println!(
+        "An idle agent: {memory:.0} MiB, {files:.0} of them its program's pages, and {load:.2}% of a core; \
+         target at most 40 MiB and 1%"
+    );
     node.cli(&["deregister"]).await.success();
 }
 

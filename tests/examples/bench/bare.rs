@@ -1,32 +1,32 @@
-//! The baselines: a process that does the least that the work allows, over plain TCP.
+//! The baselines: a process that does the least that the work allows.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use axum::Router;
+use bytes::Bytes;
 use keymesh_e2e::process::Process;
 use keymesh_e2e::{Command, eventually, janitor};
 use keymesh_host::{OsEntropy, SystemClock};
 use keymesh_peers_domain::{PeerSecret, pair_psk};
 use keymesh_tenancy::{Clock, DomainId, PeerId};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+use crate::link::Dialler;
 
 /// In the lab's own network namespace.
-const ADDRESS: &str = "127.0.0.1:7000";
+const ADDRESS: SocketAddr = SocketAddr::V4(std::net::SocketAddrV4::new(std::net::Ipv4Addr::LOCALHOST, 7000));
 
-/// Starts a bare server, and opens `sockets` connections to it.
-pub(crate) async fn start(
-    work: &str,
-    sockets: usize,
-    bytes: usize,
-    peers: usize,
-) -> (Process, Vec<tokio::net::TcpStream>) {
-    let numbers = [sockets, bytes, peers].map(|number| number.to_string());
-    let command = Command::new(std::env::current_exe().unwrap()).args(["bare", work]).args(numbers);
-    let process = command.spawn(&janitor::directory().join("bare.log"));
+/// Starts a broadcaster on plain TCP, and opens `sockets` connections to it.
+pub(crate) async fn broadcaster(sockets: usize, bytes: usize) -> (Process, Vec<tokio::net::TcpStream>) {
+    let process = start("broadcast", sockets, bytes, &janitor::directory());
     let mut connections = Vec::new();
     for _ in 0..sockets {
-        let mut socket =
-            eventually("the bare server listens", async || tokio::net::TcpStream::connect(ADDRESS).await).await;
+        let mut socket = connect().await;
         // Waiting for its greeting keeps the backlog from overflowing.
         tokio::io::AsyncReadExt::read_u8(&mut socket).await.unwrap();
         connections.push(socket);
@@ -34,20 +34,40 @@ pub(crate) async fn start(
     (process, connections)
 }
 
+/// Starts a handler behind TLS and HTTP/2 that derives a PSK for each peer, and answers with a constant body.
+pub(crate) async fn handler(peers: usize, bytes: usize) -> (Process, Dialler) {
+    let directory = janitor::directory();
+    let process = start("pulls", peers, bytes, &directory);
+    connect().await;
+    (process, Dialler::trusting(ADDRESS, CertificateDer::from_pem_file(directory.join("cert.pem")).unwrap()))
+}
+
 pub(crate) fn serve(arguments: &[&str]) -> ExitCode {
-    let [sockets, bytes, peers] = [1, 2, 3].map(|index| arguments[index].parse::<usize>().unwrap());
-    let (listener, body) = (TcpListener::bind(ADDRESS).unwrap(), vec![b'x'; bytes]);
+    let [count, bytes] = [1, 2].map(|index| arguments[index].parse::<usize>().unwrap());
+    let body = vec![b'x'; bytes];
+    match arguments[0] {
+        "broadcast" => broadcast(&accept(count), &body),
+        _ => answer_pulls(count, body.into(), Path::new(arguments[3])),
+    }
+    ExitCode::SUCCESS
+}
+
+fn start(work: &str, count: usize, bytes: usize, directory: &Path) -> Process {
+    let command = Command::new(std::env::current_exe().unwrap()).args(["bare", work]);
+    command.args([count.to_string(), bytes.to_string()]).arg(directory).spawn(&directory.join("bare.log"))
+}
+
+async fn connect() -> tokio::net::TcpStream {
+    eventually("the bare server listens", async || tokio::net::TcpStream::connect(ADDRESS).await).await
+}
+
+fn accept(count: usize) -> Vec<TcpStream> {
     let greet = |socket: std::io::Result<TcpStream>| {
         let mut socket = socket.unwrap();
         socket.set_nodelay(true).and_then(|()| socket.write_all(&[0])).unwrap();
         socket
     };
-    let sockets: Vec<_> = listener.incoming().take(sockets).map(greet).collect();
-    match arguments[0] {
-        "broadcast" => broadcast(&sockets, &body),
-        _ => answer_pulls(&sockets, &body, peers),
-    }
-    ExitCode::SUCCESS
+    TcpListener::bind(ADDRESS).unwrap().incoming().take(count).map(greet).collect()
 }
 
 /// A byte on the first socket sends the body to all.
@@ -59,23 +79,24 @@ fn broadcast(sockets: &[TcpStream], body: &[u8]) {
     }
 }
 
-/// A byte on a socket gets the body, after a PSK has been derived for each peer.
-fn answer_pulls(sockets: &[TcpStream], body: &[u8], peers: usize) {
+#[tokio::main]
+async fn answer_pulls(peers: usize, body: Bytes, directory: &Path) {
     let now = SystemClock.now();
     let domain_id = DomainId::generate(now, &OsEntropy);
-    let members: Vec<_> =
+    let members: Arc<[_]> =
         (0..peers).map(|_| (PeerId::generate(now, &OsEntropy), PeerSecret::generate(&OsEntropy))).collect();
-    let answer = |mut socket: &TcpStream| {
-        while socket.read_exact(&mut [0]).is_ok() {
-            for (id, secret) in &members {
-                std::hint::black_box(pair_psk(domain_id, (members[0].0, &members[0].1), (*id, secret)));
-            }
-            socket.write_all(body).unwrap();
+    let answer = move || async move {
+        for (id, secret) in members.iter() {
+            std::hint::black_box(pair_psk(domain_id, (members[0].0, &members[0].1), (*id, secret)));
         }
+        body
     };
-    std::thread::scope(|scope| {
-        for socket in sockets {
-            scope.spawn(|| answer(socket));
-        }
-    });
+
+    let own = rcgen::generate_simple_self_signed([ADDRESS.ip().to_string()]).unwrap();
+    std::fs::write(directory.join("cert.pem"), own.cert.pem()).unwrap();
+    let tls = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let tls = tls.with_single_cert(vec![own.cert.into()], own.signing_key.into()).unwrap();
+    let listener = tokio::net::TcpListener::bind(ADDRESS).await.unwrap();
+    keymesh_api::serve(listener, Some(tls.into()), Router::new().fallback(answer), Default::default()).await;
 }

@@ -12,6 +12,8 @@ use h2::client::SendRequest;
 use keymesh_e2e::TestServer;
 use keymesh_protocol::node::Registration;
 use rustls::client::Resumption;
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
@@ -34,11 +36,22 @@ pub(crate) struct Link {
 
 impl Dialler {
     pub(crate) fn new(server: &TestServer) -> Self {
-        let mut tls = server.tls();
+        Self::with(server.address(), server.tls())
+    }
+
+    pub(crate) fn trusting(address: SocketAddr, certificate: CertificateDer) -> Self {
+        let mut roots = RootCertStore::empty();
+        roots.add(certificate).unwrap();
+        let tls = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let tls = tls.with_safe_default_protocol_versions().unwrap();
+        Self::with(address, tls.with_root_certificates(roots).with_no_client_auth())
+    }
+
+    fn with(address: SocketAddr, mut tls: ClientConfig) -> Self {
         tls.alpn_protocols = vec![b"h2".to_vec()];
         // One node cannot resume another's session.
         tls.resumption = Resumption::disabled();
-        Self { address: server.address(), tls: Arc::new(tls).into() }
+        Self { address, tls: Arc::new(tls).into() }
     }
 
     /// The connection ends once the link and its replies are dropped.

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use keymesh_e2e::{Command, janitor};
 use keymesh_private_cluster::postgres_program;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::bare;
 use crate::link::{Dialler, Link};
@@ -64,42 +63,36 @@ async fn pgbench(site: &Site) -> Samples {
 }
 
 pub(crate) async fn full_pulls(site: &Site) {
-    let dialler = Dialler::new(&site.server);
-    let mut links =
-        join_all(site.nodes.iter().take(PULLING).map(async |node| dialler.connect(node).await.unwrap())).await;
-    let pull = async |link: &mut Link| {
-        let (mut reply, mut bytes) = (link.get("state", None).await.unwrap(), 0);
-        while let Some(chunk) = reply.chunk().await.unwrap() {
-            bytes += chunk.len();
-        }
-        bytes
-    };
-    let bytes = pull(&mut links[0]).await;
-    // Each leaves out its own node, whose address may be a few digits shorter than another's.
-    let ours = rate(&mut links, async |link| assert!(pull(link).await.abs_diff(bytes) < 64)).await;
-
-    let (_process, sockets) = bare::start("pulls", PULLING, bytes, site.nodes.len()).await;
-    let mut clients: Vec<_> = sockets.into_iter().map(|socket| (socket, vec![0; bytes])).collect();
-    let baseline = rate(&mut clients, async |(socket, body)| {
-        socket.write_u8(0).await.unwrap();
-        socket.read_exact(body).await.unwrap();
-    })
-    .await;
+    let (ours, bytes) = pulls(site, &Dialler::new(&site.server)).await;
+    let (_process, dialler) = bare::handler(site.nodes.len(), bytes).await;
+    let (baseline, _) = pulls(site, &dialler).await;
     compare(&format!("Full state pulls of {} KiB", bytes / 1024), &ours, &baseline, "at least 0.5");
 }
 
-async fn rate<Client>(clients: &mut [Client], request: impl AsyncFn(&mut Client)) -> Samples {
+/// The rate, and the size of a reply.
+async fn pulls(site: &Site, dialler: &Dialler) -> (Samples, usize) {
+    let mut links = join_all(site.nodes[..PULLING].iter().map(async |node| dialler.connect(node).await.unwrap())).await;
+    let bytes = pull(&mut links[0]).await;
     let mut rates = Vec::new();
     for _ in 0..ROUNDS {
         let (started, done) = (Instant::now(), Cell::new(0.0));
-        let repeat = async |client: &mut Client| {
+        let repeat = async |link: &mut Link| {
             while started.elapsed() < ROUND {
-                request(client).await;
+                // Each leaves out its own node, whose address may be a few digits shorter than another's.
+                assert!(pull(link).await.abs_diff(bytes) < 64);
                 done.set(done.get() + 1.0);
             }
         };
-        join_all(clients.iter_mut().map(repeat)).await;
+        join_all(links.iter_mut().map(repeat)).await;
         rates.push(done.get() / started.elapsed().as_secs_f64());
     }
-    Samples::new(rates, "a second")
+    (Samples::new(rates, "a second"), bytes)
+}
+
+async fn pull(link: &mut Link) -> usize {
+    let (mut reply, mut bytes) = (link.get("state", None).await.unwrap(), 0);
+    while let Some(chunk) = reply.chunk().await.unwrap() {
+        bytes += chunk.len();
+    }
+    bytes
 }

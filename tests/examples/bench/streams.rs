@@ -37,6 +37,7 @@ pub(crate) async fn measure(site: &mut Site) {
         "Restart: all current after {:.1?}, with {full_pulls} full pulls; target 30 s and none",
         started.elapsed()
     );
+    assert_eq!(full_pulls, 0);
     fleet.disconnect().await;
 
     let baseline = broadcast(size, frame_bytes).await;
@@ -77,7 +78,7 @@ async fn joins(site: &mut Site, fleet: &mut Fleet) -> Samples {
 }
 
 async fn broadcast(sockets: usize, bytes: usize) -> Samples {
-    let (_process, sockets) = bare::start("broadcast", sockets, bytes, 0).await;
+    let (_process, sockets) = bare::broadcaster(sockets, bytes).await;
     let (arrivals, mut readers, mut triggers) = (Arc::new(Semaphore::new(0)), JoinSet::new(), Vec::new());
     for socket in sockets {
         let ((mut reader, writer), arrivals) = (socket.into_split(), arrivals.clone());
