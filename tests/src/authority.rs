@@ -50,7 +50,7 @@ impl Authority {
     pub async fn approve(&self, server: &TestServer, node: &Node, lifetime: Duration) -> MeshCertificate {
         let operator = server.operator();
         crate::eventually("the node has enrolled", || operator.enrollment(node.id())).await;
-        let approval = Approval { certificate: self.issue(node, lifetime).await, issuer_certificates: Vec::new() };
+        let approval = Approval::new(self.issue(node, lifetime).await, Vec::new());
         operator.approve(node.id(), &approval).await.unwrap();
         approval.certificate
     }

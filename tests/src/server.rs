@@ -36,6 +36,8 @@ pub struct TestServer {
 #[must_use]
 pub struct Builder {
     ip: Option<IpAddr>,
+    port: u16,
+    data_dir: Option<PathBuf>,
     arguments: Vec<String>,
     variables: Vec<(String, OsString)>,
     private_cluster: bool,
@@ -71,6 +73,16 @@ impl Builder {
         Self { database_url: Some(url), ..self }
     }
 
+    /// Runs its own cluster in a data directory that is there already.
+    pub fn in_directory(self, data_dir: PathBuf) -> Self {
+        Self { data_dir: Some(data_dir), ..self.private_cluster() }
+    }
+
+    /// Listens on this port in place of a free one.
+    pub fn port(self, port: u16) -> Self {
+        Self { port, ..self }
+    }
+
     /// Serves the same mesh as `first`, with copies of the files that replicas must share.
     pub fn replica_of(self, first: &TestServer) -> Self {
         Self { shares_files_of: Some(first.data_dir.clone()), ..self.database(first.database_url()) }
@@ -78,8 +90,8 @@ impl Builder {
 
     /// Returns once the server answers.
     pub async fn start(self) -> TestServer {
-        let Self { ip, arguments, variables, private_cluster, database_url, shares_files_of } = self;
-        let data_dir = janitor::directory().join("server");
+        let Self { ip, port, data_dir, arguments, variables, private_cluster, database_url, shares_files_of } = self;
+        let data_dir = data_dir.unwrap_or_else(|| janitor::directory().join("server"));
         if let Some(first) = shares_files_of {
             fs::create_dir(&data_dir).unwrap();
             for name in ["master.key", "ca-key.pem", "ca.pem", "operator-token"] {
@@ -89,7 +101,7 @@ impl Builder {
         let has_database = private_cluster || database_url.is_some();
         let scratch = if has_database { None } else { Some(PrivateCluster::scratch().await.unwrap()) };
         let database_url = database_url.or(scratch.as_ref().map(PrivateCluster::url));
-        let address = SocketAddr::new(ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), 0);
+        let address = SocketAddr::new(ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), port);
         let process = launch(&data_dir, address, database_url.as_deref(), &arguments, &variables);
         let mut server =
             TestServer { process, _scratch: scratch, database_url, data_dir, address, arguments, variables };

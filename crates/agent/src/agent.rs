@@ -1,7 +1,7 @@
 //! Starting and stopping an agent.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::{fmt, io};
 
 use keymesh_gateway::Gateway;
 use keymesh_tenancy::{Endpoint, InvalidValue, NodeId};
@@ -13,7 +13,7 @@ use crate::access::Access;
 use crate::control::{ControlServer, Request, Requests, SocketFile};
 use crate::driver::Driver;
 use crate::files::{DataDir, Identity};
-use crate::{AgentConfig, AgentError, DEFAULT_INTERFACE, Status, gateway, join};
+use crate::{AgentConfig, AgentError, Backend, DEFAULT_INTERFACE, Status, gateway, join, metrics};
 
 /// An agent that runs on the current tokio runtime. Dropping it stops it, but does not wait for that.
 #[derive(Debug)]
@@ -40,15 +40,20 @@ pub enum Ending {
 }
 
 impl Agent {
-    /// Joins if need be, and brings up a TUN interface, which needs `CAP_NET_ADMIN`.
+    /// Joins if need be, and brings up an interface, which needs `CAP_NET_ADMIN`.
     ///
     /// A node that has joined starts even while its server is away. One that has not waits for it; dropping the
     /// future gives up and loses nothing.
     pub async fn start(config: AgentConfig) -> Result<Self, AgentError> {
         let name = config.interface.clone().map_or_else(|| DEFAULT_INTERFACE.parse(), Ok)?;
-        let listen = Listen::Everywhere(config.listen_port);
+        config.backend.check_options(&config)?;
         let preflight = async {
-            EmbeddedDevice::check(listen, &name, config.mtu).await?;
+            config.backend.check(&config, &name).await?;
+            // One in the mesh cannot be bound yet.
+            match metrics::bind(&config).await {
+                Err(AgentError::MetricsListen(_, cause)) if cause.kind() == io::ErrorKind::AddrNotAvailable => {}
+                bound => drop(bound?),
+            }
             match &config.gateway {
                 Some(gateway) => Ok(gateway.check().await?),
                 None => Ok(()),
@@ -61,14 +66,14 @@ impl Agent {
         let address = address.ok_or(InvalidValue::new("mesh IP", "it lies outside the Domain's range"))?;
         let mut interface = InterfaceConfig::new(name, address);
         interface.mtu = config.mtu;
-        let device = EmbeddedDevice::open(&identity.private_key, listen, &interface).await?;
+        let device = config.backend.open(&config, &identity.private_key, &interface).await?;
         Self::launch(&config, dir, identity, access, device).await
     }
 
     /// Like [`start`](Self::start), but needs no privileges: packets come and go through the returned handle, and
     /// WireGuard runs on a free loopback port, which is reported as the endpoint. The server must allow that.
     ///
-    /// `interface`, `mtu`, `listen_port` and `gateway` are ignored.
+    /// `backend`, `interface`, `mtu`, `listen_port` and `gateway` are ignored.
     pub async fn start_in_memory(mut config: AgentConfig) -> Result<(Self, MemoryTun), AgentError> {
         let (dir, identity, access) = prepare(&config, async { Ok(()) }).await?;
         let (device, tun) =
@@ -76,8 +81,8 @@ impl Agent {
         let loopback = Endpoint::try_from(SocketAddr::from((Ipv4Addr::LOCALHOST, device.listen_port())))?;
         config.endpoint.get_or_insert(loopback);
         config.loopback_only = true;
-        config.gateway = None;
-        Ok((Self::launch(&config, dir, identity, access, device).await?, tun))
+        (config.backend, config.gateway) = (Backend::Embedded, None);
+        Ok((Self::launch(&config, dir, identity, access, Box::new(device)).await?, tun))
     }
 
     /// The node's id.
@@ -112,14 +117,15 @@ impl Agent {
         dir: DataDir,
         identity: Identity,
         access: Access,
-        device: EmbeddedDevice,
+        device: Box<dyn Device>,
     ) -> Result<Self, AgentError> {
         let (node_id, mesh_ip) = (identity.profile.node_id, identity.profile.mesh_ip);
         let (socket, listener) = SocketFile::bind(&dir)?;
         let (sender, receiver) = mpsc::channel(16);
         let port = device.listen_port();
-        let mut driver = Driver::new(config, socket, dir, &identity, access, Box::new(device), receiver)?;
+        let mut driver = Driver::new(config, socket, dir, &identity, access, device, receiver)?;
         let requests = Requests(sender);
+        let metrics = metrics::bind(config).await?.map(|listener| metrics::serve(listener, requests.clone(), config));
         driver.gateway = gateway::start(config, &identity.profile, requests.clone(), driver.credential.clone()).await?;
         let control = ControlServer::spawn(listener, requests.clone(), driver.gateway.as_ref().map(Gateway::routes));
         tracing::info!("{} is up at {mesh_ip}, with WireGuard on UDP port {port}", identity.profile.hostname);
@@ -129,6 +135,7 @@ impl Agent {
         let running = driver.run(stop.clone());
         tokio::spawn(async move {
             let ending = running.await;
+            drop(metrics);
             control.finish().await;
             announce.send_replace(Some(ending));
         });

@@ -1,5 +1,7 @@
 //! What an agent is started with.
 
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,11 +11,11 @@ use keymesh_registration::Metadata;
 use keymesh_tenancy::Endpoint;
 use keymesh_tunnel::{DEFAULT_MTU, InterfaceName};
 
-use crate::{AgentError, StunServer, TokenSource};
+use crate::{AgentError, Backend, StunServer, TokenSource};
 
 /// Where the identity is kept unless another directory is chosen.
 pub const DEFAULT_DATA_DIR: &str = "/var/lib/keymesh-agent";
-/// The name of the TUN interface unless another is chosen.
+/// The name of the interface unless another is chosen.
 pub const DEFAULT_INTERFACE: &str = "km0";
 /// WireGuard's customary UDP port.
 pub const DEFAULT_LISTEN_PORT: u16 = 51820;
@@ -30,7 +32,7 @@ pub struct AgentConfig {
     pub replicas: Vec<ServerUrl>,
     /// Keeps the peers and their PSKs on disk, so that a restart needs no server.
     pub cache_state: bool,
-    /// Read only if the node has no identity that the server accepts.
+    /// Used only if the node has no identity that the server accepts, or has yet to enrol.
     pub token: Option<TokenSource>,
     /// The authorities to trust, in place of the token's pin or the system's list.
     pub ca_file: Option<PathBuf>,
@@ -40,7 +42,11 @@ pub struct AgentConfig {
     pub hostname: Option<String>,
     /// Labels to give when joining.
     pub metadata: Metadata,
-    /// The TUN interface to create. Without it, [`DEFAULT_INTERFACE`].
+    /// Where WireGuard runs.
+    pub backend: Backend,
+    /// Where to serve metrics, in plain HTTP and without a credential.
+    pub metrics_listen: Option<SocketAddr>,
+    /// The interface to create. Without it, [`DEFAULT_INTERFACE`].
     pub interface: Option<InterfaceName>,
     /// The interface's MTU.
     pub mtu: u16,
@@ -89,6 +95,8 @@ impl AgentConfig {
             allow_plain_http: false,
             hostname: None,
             metadata: Metadata::default(),
+            backend: Backend::default(),
+            metrics_listen: None,
             interface: None,
             mtu: DEFAULT_MTU,
             listen_port: DEFAULT_LISTEN_PORT,
@@ -112,14 +120,16 @@ impl Default for Intervals {
 }
 
 impl Intervals {
+    /// What each of them may be.
+    pub const RANGE: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(24 * 60 * 60);
+
     pub(crate) fn check(&self) -> Result<(), AgentError> {
-        let allowed = Duration::from_millis(10)..=Duration::from_secs(24 * 60 * 60);
         let flags = [
             ("--reconcile-interval", self.reconcile),
             ("--heartbeat-interval", self.heartbeat),
             ("--stream-timeout", self.stream_timeout),
         ];
-        match flags.into_iter().find(|(_, interval)| !allowed.contains(interval)) {
+        match flags.into_iter().find(|(_, interval)| !Self::RANGE.contains(interval)) {
             Some((flag, _)) => Err(AgentError::Interval(flag)),
             None => Ok(()),
         }

@@ -214,6 +214,11 @@ impl Driver {
                 |client, report| async move { client.report_drift(&report).await },
                 Input::DriftAnswered,
             ),
+            Effect::ReportPaths(report) => self.call(
+                report,
+                |client, report| async move { client.report_paths(&report).await },
+                Input::PathsReported,
+            ),
             Effect::OfferKey(key) => {
                 let mut offer = KeyOffer::new(key);
                 offer.refresh_nsk = true;

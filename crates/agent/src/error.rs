@@ -10,7 +10,8 @@ use keymesh_signing::SessionError;
 use keymesh_tenancy::InvalidValue;
 use keymesh_tunnel::TunnelError;
 
-/// A failure of the agent. Each message names the cause and what to do next, and is safe to print.
+/// A failure of the agent. Each message names the cause and what to do next. What a server sent is escaped
+/// in it, and a path is not.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum AgentError {
@@ -26,6 +27,7 @@ pub enum AgentError {
     NoServer,
     /// The token could not be had from its source.
     #[error("no usable token from {place}: {reason}")]
+    #[non_exhaustive]
     Token {
         /// The source.
         place: String,
@@ -42,6 +44,7 @@ pub enum AgentError {
     PinnedOverPlainHttp(ServerUrl),
     /// The CA file holds no certificate.
     #[error("cannot use {}: {cause}", path.display())]
+    #[non_exhaustive]
     CaFile {
         /// The file.
         path: PathBuf,
@@ -51,6 +54,12 @@ pub enum AgentError {
     /// A timer is out of range.
     #[error("{0} must be between 10ms and 24h")]
     Interval(&'static str),
+    /// The kernel's WireGuard cannot serve this option.
+    #[error("{0} does not work with --backend kernel: leave it out, or use --backend embedded")]
+    NeedsEmbedded(&'static str),
+    /// The address for metrics cannot be bound.
+    #[error("cannot serve metrics on {0}: {1}; choose another address with --metrics-listen")]
+    MetricsListen(std::net::SocketAddr, std::io::Error),
     /// A setting is not valid.
     #[error(transparent)]
     Invalid(#[from] InvalidValue),
@@ -66,6 +75,7 @@ pub enum AgentError {
          `keymesh agent deregister --force` and join with a new token",
         path.display()
     )]
+    #[non_exhaustive]
     Damaged {
         /// The file.
         path: PathBuf,
@@ -89,6 +99,7 @@ pub enum AgentError {
     Control(String),
     /// A secret could not be had.
     #[error("cannot read the secret {name}: {}{}", describe(cause), advice(cause))]
+    #[non_exhaustive]
     Secret {
         /// Its name.
         name: SecretName,
@@ -98,7 +109,7 @@ pub enum AgentError {
     /// A session token does not hold.
     #[error("the session token is refused: {0}")]
     Session(#[from] SessionError),
-    /// The node was removed, so its signing keys are no longer kept up to date.
+    /// The node was removed. Its signing keys are out of date, and the token that it joined with does not bring it back.
     #[error("{}", crate::Ending::Removed)]
     Removed,
     /// A file could not be used.

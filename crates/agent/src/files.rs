@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 pub(crate) use self::cache::StateCache;
-pub(crate) use self::identity::{Application, Identity, KeyChange, Profile};
+pub(crate) use self::identity::{Application, Identity, KeyChange, Profile, TokenMark};
 use crate::AgentError;
 
 const PROFILE: &str = "identity.json";
@@ -63,6 +63,11 @@ impl DataDir {
             return Err(AgentError::NotJoined(path.to_owned()));
         }
         Self::lock(path)
+    }
+
+    /// How long ago the mesh key was saved.
+    pub(crate) fn peek_key_age(path: &Path) -> Option<std::time::Duration> {
+        path.join(PRIVATE_KEY).metadata().ok()?.modified().ok()?.elapsed().ok()
     }
 
     /// Reads the identity of a directory that an agent may be using, and changes nothing.

@@ -1,63 +1,20 @@
-//! Joins a gateway to its node's agent, and reaches it from another process.
+//! Joins a gateway to its node's agent.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use axum::http::Method;
-use keymesh_gateway::api::{
-    AddedClient, CONFIGURATIONS, ClientList, ClientSummary, IMPORT, ImportRequest, Imported, NewClient,
-};
 use keymesh_gateway::{Gateway, Holder, HolderError, Mesh, MeshView, Node};
 use keymesh_protocol::client::{ClientError, NodeClient};
 use keymesh_protocol::recovery::SyncRequest;
-use keymesh_recovery::{Blob, ClientName, Deposit, GatewayKey, Status};
+use keymesh_recovery::{Blob, Deposit, GatewayKey};
 use keymesh_tenancy::Timestamp;
 use keymesh_trust::FormationSecret;
 
-use crate::control::{Request, Requests, call, call_with};
+use crate::control::{Request, Requests};
 use crate::credential::Credential;
 use crate::files::{DataDir, Profile};
 use crate::{AgentConfig, AgentError, DEFAULT_INTERFACE};
-
-const TIMEOUT: Duration = Duration::from_secs(60);
-
-/// The clients of the gateway that runs in a data directory.
-#[derive(Debug, Clone, Copy)]
-pub struct GatewayClients<'a>(pub &'a Path);
-
-impl GatewayClients<'_> {
-    /// Adds one.
-    pub async fn add(self, client: &NewClient) -> Result<AddedClient, AgentError> {
-        call_with(self.0, Method::POST, CONFIGURATIONS, Some(client), TIMEOUT).await
-    }
-
-    /// Takes over the peers of a wg-quick server file.
-    pub async fn import(self, request: &ImportRequest) -> Result<Imported, AgentError> {
-        call_with(self.0, Method::POST, IMPORT, Some(request), TIMEOUT).await
-    }
-
-    /// All but the removed ones.
-    pub async fn list(self) -> Result<ClientList, AgentError> {
-        call(self.0, Method::GET, CONFIGURATIONS, TIMEOUT).await
-    }
-
-    /// One of them.
-    pub async fn show(self, name: &ClientName) -> Result<ClientSummary, AgentError> {
-        call(self.0, Method::GET, &format!("{CONFIGURATIONS}{name}"), TIMEOUT).await
-    }
-
-    /// Resumes, suspends or removes one.
-    pub async fn set_status(self, name: &ClientName, status: Status) -> Result<ClientSummary, AgentError> {
-        let (method, action) = match status {
-            Status::Active => (Method::POST, "/resume"),
-            Status::Suspended => (Method::POST, "/suspend"),
-            Status::Removed => (Method::DELETE, ""),
-        };
-        call(self.0, method, &format!("{CONFIGURATIONS}{name}{action}"), TIMEOUT).await
-    }
-}
 
 /// Starts the gateway, if the node is to be one. The mesh interface must be up.
 pub(crate) async fn start(
@@ -67,15 +24,15 @@ pub(crate) async fn start(
     credential: Credential,
 ) -> Result<Option<Gateway>, AgentError> {
     let Some(settings) = config.gateway.clone() else { return Ok(None) };
-    let node = Node {
-        data_dir: config.data_dir.clone(),
-        domain: profile.domain_name.clone(),
-        hostname: profile.hostname.clone(),
-        mesh_ip: profile.mesh_ip,
-        mesh: profile.mesh_cidr.network(),
-        interface: config.interface.clone().map_or_else(|| DEFAULT_INTERFACE.parse(), Ok)?,
-        mtu: config.mtu,
-    };
+    let mut node = Node::new(
+        config.data_dir.clone(),
+        profile.domain_name.clone(),
+        profile.hostname.clone(),
+        profile.mesh_ip,
+        profile.mesh_cidr.network(),
+        config.interface.clone().map_or_else(|| DEFAULT_INTERFACE.parse(), Ok)?,
+    );
+    node.mtu = config.mtu;
     let mesh = ThisNode { data_dir: config.data_dir.clone(), requests, credential };
     Ok(Some(Gateway::start(settings, node, Arc::new(mesh)).await?))
 }

@@ -11,7 +11,8 @@ use keymesh_registration::BootstrapToken;
 use crate::access::Access;
 use crate::backoff::{Backoff, retry_after};
 use crate::error::describe;
-use crate::files::{Application, DataDir, Identity, Profile};
+use crate::files::{Application, DataDir, Identity, Profile, TokenMark};
+use crate::leave::is_removal;
 use crate::trust::enroll_at_once;
 use crate::{AgentConfig, AgentError, TokenSource};
 
@@ -27,7 +28,7 @@ pub(crate) async fn establish(
     let stored = dir.load()?;
     let earlier = stored.as_ref().map(|identity| identity.profile.server.clone());
     let mut access = Access::new(config, earlier.as_ref())?;
-    let mut token = None;
+    let (mut token, mut removed_with) = (None, None);
 
     if let Some(mut identity) = stored {
         let Some(source) = config.token.as_ref().filter(|source| source.may_hold_token()) else {
@@ -42,7 +43,7 @@ pub(crate) async fn establish(
             standing = probe(&identity, &access).await?;
             token = Some(fresh);
         }
-        if standing != Standing::Lapsed {
+        if !matches!(standing, Standing::Removed | Standing::Unknown) {
             if dir.load_papers(&identity.profile)?.record().enrolled {
                 tracing::info!("this node has joined already, so the token is not used");
             } else if let Ok(Ok(token)) = tokio::time::timeout(PROBE_TIMEOUT, source.read()).await {
@@ -52,13 +53,18 @@ pub(crate) async fn establish(
             }
             return Ok((identity, access));
         }
-        tracing::info!("the server no longer accepts node {}, so it joins afresh", identity.profile.node_id);
+        tracing::info!("the server no longer accepts node {}", identity.profile.node_id);
+        removed_with = identity.profile.joined_with.filter(|_| standing == Standing::Removed);
     }
 
     let token = match token {
         Some(token) => token,
         None => config.token.as_ref().ok_or(AgentError::NoToken)?.read().await?,
     };
+    // A token with uses left may still be in a service's settings, and a restart must not undo a removal.
+    if removed_with == Some(TokenMark::of(&token)) {
+        return Err(AgentError::Removed);
+    }
     let access = Access::for_token(config, earlier.as_ref(), &token)?;
     preflight.await?;
     Ok((join(config, dir, &access, token).await?, access))
@@ -68,21 +74,21 @@ pub(crate) async fn establish(
 enum Standing {
     /// The server accepts the identity, or is away.
     Presumed,
-    /// The node was removed, or the server does not know its key.
-    Lapsed,
+    Removed,
+    /// The server does not know the node's key.
+    Unknown,
     Untrusted,
 }
 
 async fn probe(identity: &Identity, access: &Access) -> Result<Standing, AgentError> {
     if identity.profile.removed {
-        return Ok(Standing::Lapsed);
+        return Ok(Standing::Removed);
     }
     let client = identity.client(&access.connect()?);
     Ok(match tokio::time::timeout(PROBE_TIMEOUT, client.heartbeat(&Heartbeat::default())).await {
         Ok(Err(ClientError::Untrusted(_))) => Standing::Untrusted,
-        Ok(Err(error)) if matches!(error.code(), Some(ProblemCode::NskRevoked | ProblemCode::Unauthorized)) => {
-            Standing::Lapsed
-        }
+        Ok(Err(error)) if is_removal(&error) => Standing::Removed,
+        Ok(Err(error)) if error.code() == Some(ProblemCode::Unauthorized) => Standing::Unknown,
         _ => Standing::Presumed,
     })
 }
@@ -132,6 +138,7 @@ async fn join(
         domain_name: reply.domain_name,
         authority,
         token_file,
+        joined_with: Some(TokenMark::of(&token)),
         removed: false,
     };
     let identity = Identity {

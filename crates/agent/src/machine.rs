@@ -7,6 +7,7 @@ mod endpoint;
 mod enrollment;
 mod heartbeats;
 mod keys;
+mod path_reports;
 mod peers;
 mod pulls;
 mod rotation;
@@ -32,6 +33,7 @@ use keymesh_tunnel::PeerStatus;
 use self::endpoint::Endpoints;
 use self::heartbeats::Heartbeats;
 use self::keys::Keys;
+use self::path_reports::PathReports;
 use self::peers::Peers;
 use self::pulls::Pulls;
 pub(crate) use self::signals::{Effect, Input, Now, Outcome};
@@ -60,6 +62,7 @@ pub(crate) struct Machine {
     stream: Stream,
     peers: Peers,
     paths: Paths,
+    path_reports: PathReports,
     mtu: u16,
     keys: Keys,
     heartbeats: Heartbeats,
@@ -95,7 +98,9 @@ impl Machine {
             keys: Keys::new(identity, randomness.clone(), now),
             heartbeats: Heartbeats::new(config.intervals.heartbeat, entropy, now),
             endpoints: Endpoints::new(config, profile.mesh_cidr, randomness.clone(), now),
-            paths: Paths::new(profile.node_id, profile.mesh_cidr.network(), config.mtu, entropy, now),
+            paths: Paths::new(profile.node_id, profile.mesh_cidr.network(), config.mtu, entropy, now)
+                .probing(config.backend.shares_its_port()),
+            path_reports: PathReports::new(entropy),
             mtu: config.mtu,
             reconcile_interval: config.intervals.reconcile,
             reconcile_at: now + config.intervals.reconcile,
@@ -119,6 +124,7 @@ impl Machine {
             self.endpoints.deadline(),
             self.peers.deadline(),
             self.paths.deadline(),
+            self.path_reports.call.deadline(),
         ];
         deadlines.into_iter().flatten().fold(self.reconcile_at, Instant::min)
     }
@@ -147,6 +153,7 @@ impl Machine {
         }
         effects.extend(self.stream.poll(now));
         effects.extend(self.heartbeats.poll(self.keys.settled(), now));
+        effects.extend(self.path_reports.poll(now));
         effects.extend(self.paths.begin_look(now).then_some(Effect::ReadPaths));
         effects
     }
@@ -164,6 +171,7 @@ impl Machine {
             trust: self.trust.status(),
             conflict: self.warnings.get(Concern::Conflict).is_some(),
             rotating: self.keys.settled().is_none(),
+            rotations: self.peers.own_rotations(),
             refused_events: self.stream.refused(),
             warnings: self.warnings.messages(),
             relay: None,
@@ -174,8 +182,11 @@ impl Machine {
 
     /// What a gateway needs to know of the mesh, from the first state on.
     pub(crate) fn view(&self) -> Option<MeshView> {
-        let public_ip = self.endpoints.current().map(|endpoint| endpoint.ip());
-        Some(MeshView { members: self.peers.roll()?, refused: self.trust.refused(), public_ip })
+        let mut view = MeshView::default();
+        view.members = self.peers.roll()?;
+        view.refused = self.trust.refused();
+        view.public_ip = self.endpoints.current().map(|endpoint| endpoint.ip());
+        Some(view)
     }
 
     fn react(&mut self, input: Input, now: Now) -> Vec<Effect> {
@@ -193,6 +204,7 @@ impl Machine {
             }
             Input::StreamOpened => {
                 self.stream.opened(instant);
+                self.path_reports.repeat(instant);
                 self.hurry();
             }
             Input::Frame(cursor, envelope) => return self.frame(cursor, *envelope, now),
@@ -219,7 +231,12 @@ impl Machine {
             }
             Input::EndpointAnswered(result) => self.endpoints.answered(result, &mut self.warnings, instant),
             Input::DriftAnswered(Err(error)) => tracing::info!("the drift was not reported: {}", describe(&error)),
-            Input::DeviceRead(device) => return self.repair(&device, now.wall),
+            Input::PathsReported(result) => self.path_reports.answered(result, instant),
+            Input::DeviceRead(device) => {
+                let orders = self.paths.leave_idle_relays(self.peers.sightings(&device));
+                self.path_reports.observe(self.paths.report(self.peers.sightings(&device), instant), instant);
+                return self.obey(orders, instant).into_iter().chain(self.repair(&device, now.wall)).collect();
+            }
             Input::SaveFailed(reason) => self.warnings.raise(Concern::Files, reason),
             Input::Promoted(key) => return self.peers.promoted(key, self.paths.is_bridge(), instant),
             Input::KeySaved(result) => self.key_saved(result, instant),

@@ -12,7 +12,7 @@ mod soundings;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,7 @@ use self::probe::{Direction, Nonce, Probe, Run, SMALL, View};
 pub(crate) use self::routes::Sighting;
 use self::routes::{Routes, Step, distinct};
 use self::soundings::{Purpose, Soundings};
+use crate::departed::departed;
 
 /// WireGuard's header and tag.
 const OVERHEAD: usize = 32;
@@ -36,6 +37,7 @@ pub(crate) struct Paths {
     own_id: NodeId,
     mesh: IpNet,
     is_bridge: bool,
+    can_probe: bool,
     full_size: usize,
     last_nonce: Nonce,
     contacts: HashMap<NodeId, Contact>,
@@ -74,6 +76,7 @@ impl Paths {
             own_id,
             mesh,
             is_bridge: false,
+            can_probe: true,
             full_size: usize::from(mtu) + OVERHEAD,
             last_nonce: Nonce { run: Run(entropy.bytes()), serial: 0 },
             contacts: HashMap::new(),
@@ -83,6 +86,11 @@ impl Paths {
             look_at: None,
             rests_until: now,
         }
+    }
+
+    /// Without probes, every peer is dialled as a stock WireGuard is: at one address after another.
+    pub(crate) fn probing(self, can_probe: bool) -> Self {
+        Self { can_probe, ..self }
     }
 
     pub(crate) fn is_bridge(&self) -> bool {
@@ -95,13 +103,8 @@ impl Paths {
     }
 
     pub(crate) fn apply(&mut self, state: &State, now: Instant) -> Vec<Order> {
-        let mut removed = state.removed.clone();
-        if state.full {
-            let listed: HashSet<_> = state.peers.iter().map(|peer| peer.id).collect();
-            removed = self.contacts.keys().filter(|id| !listed.contains(id)).copied().collect();
-        }
         let mut orders = Vec::new();
-        for id in removed {
+        for id in departed(state, self.contacts.keys()) {
             self.links.remove(&id);
             self.pairs.remove(&id);
             orders.extend(self.forget(id).filter(|gone| gone.soundings.is_narrow()).map(|_| Order::Narrow(id, false)));
@@ -142,6 +145,17 @@ impl Paths {
         self.rests_until = now + REST_PER_PEER * u32::try_from(self.contacts.len()).unwrap_or(u32::MAX);
         self.reschedule();
         orders
+    }
+
+    /// A device that cannot probe starts its next session where the last one ended, and so would stay relayed for good.
+    pub(crate) fn leave_idle_relays(&self, sight: impl Fn(NodeId) -> Sighting) -> Vec<Order> {
+        let way_back = |id: NodeId| {
+            let (routes, sighting) = (self.routes(id), sight(id));
+            let is_at_bridge = sighting.endpoint.is_some_and(|address| routes.bridges.contains(&address));
+            routes.reported.filter(|_| is_at_bridge && sighting.handshake_age.is_none()).map(|to| Order::Steer(id, to))
+        };
+        let idle = self.pairs.iter().filter(|(_, pair)| !self.can_probe && !pair.is_searching());
+        idle.filter_map(|(id, _)| way_back(*id)).collect()
     }
 
     pub(crate) fn sent(&mut self, to: IpAddr, now: Instant) {
@@ -239,7 +253,7 @@ impl Paths {
             lan: contact.lan.clone(),
             reported: contact.reported,
             hints: contact.soundings.hints().collect(),
-            answers_probes: !contact.lan.is_empty() || contact.soundings.has_answered(),
+            answers_probes: self.can_probe && (!contact.lan.is_empty() || contact.soundings.has_answered()),
             ..Routes::default()
         };
         if self.is_bridge || self.links.contains_key(&id) {
@@ -303,8 +317,9 @@ impl Paths {
                     );
                 }
                 Step::Call => {
-                    // A relay may be needed in a moment.
-                    self.links.values_mut().for_each(|link| link.hurry(now));
+                    // A relay may be needed in a moment. Without probes, only a handshake finds a restarted bridge.
+                    let check = if self.can_probe { Link::hurry } else { Link::moved };
+                    self.links.values_mut().for_each(|link| check(link, now));
                     self.schedule(self.links.values().map(Link::deadline).min());
                     orders.push(Order::Call(id));
                 }

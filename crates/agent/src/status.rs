@@ -34,6 +34,9 @@ pub struct Status {
     /// Whether its mesh key is being rotated.
     #[serde(default)]
     pub rotating: bool,
+    /// How often that has been done since the start.
+    #[serde(default)]
+    pub rotations: u64,
     /// How many events have failed verification since the start.
     pub refused_events: u64,
     /// What needs attention now.

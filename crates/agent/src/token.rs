@@ -24,7 +24,7 @@ const MAX_METADATA_REPLY: usize = 4096;
 pub enum TokenSource {
     /// The token itself.
     Value(BootstrapToken),
-    /// A text file, which is deleted once the node has joined.
+    /// A text file, which is deleted once the node has joined and enrolled.
     File(PathBuf),
     /// A cloud's metadata service, which must answer within 5 s with at most 4 KiB.
     Metadata {

@@ -1,7 +1,6 @@
 //! Who is calling. A handler gets its caller from one of these extractors.
 
 use std::collections::HashMap;
-use std::future::ready;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -10,11 +9,11 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use keymesh_audit::Actor;
 use keymesh_protocol::ProblemCode;
-use keymesh_registration::{Caller, OperatorToken};
+use keymesh_registration::{Caller, Operator, OperatorToken, Role};
 
-use crate::Services;
 use crate::error::{ApiError, ApiResult};
 use crate::limits::Source;
+use crate::{Services, console};
 
 /// A live Node. If the route has an `{id}`, it is that Node.
 pub(crate) struct AsNode(pub(crate) Caller);
@@ -31,18 +30,48 @@ impl FromRequestParts<Arc<Services>> for AsNode {
     }
 }
 
-/// The holder of the operator token.
+/// An operator, by a token or by a session of the console.
+pub(crate) struct SignedIn(pub(crate) Operator);
+
+impl FromRequestParts<Arc<Services>> for SignedIn {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<Services>) -> ApiResult<Self> {
+        if parts.headers.contains_key(AUTHORIZATION) {
+            return operator_with(app, source(parts), bearer(parts)).await.map(Self);
+        }
+        let Some(session) = console::session(&parts.headers)? else {
+            return operator_with(app, source(parts), None).await.map(Self);
+        };
+        let ended = || ApiError::new(ProblemCode::Unauthorized, "the session has ended; sign in again");
+        let check = async { app.operators.resume(&session).await?.map(Self).ok_or_else(ended) };
+        app.memory.limits.authenticating(source(parts), check).await
+    }
+}
+
+/// An operator whose role allows this request.
 pub(crate) struct AsOperator(pub(crate) Actor);
 
 impl FromRequestParts<Arc<Services>> for AsOperator {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<Services>) -> ApiResult<Self> {
-        match bearer::<OperatorToken>(parts) {
-            Some(token) if token.hash() == app.site.operator_token => Ok(Self(Actor::Operator)),
-            _ => app.memory.limits.authenticating(source(parts), ready(Err(unauthorized("operator token")))).await,
+        let SignedIn(operator) = SignedIn::from_request_parts(parts, app).await?;
+        if operator.role != Role::Admin && !parts.method.is_safe() {
+            return Err(ApiError::new(ProblemCode::ReadOnlyToken, "this operator token is read-only"));
         }
+        Ok(Self(operator.actor))
     }
+}
+
+pub(crate) async fn operator_with(app: &Services, source: Source, token: Option<OperatorToken>) -> ApiResult<Operator> {
+    // No flood of bad credentials from its address can keep the server's own token waiting.
+    if let Some(owner) = token.as_ref().and_then(|token| app.operators.owner(token)) {
+        return Ok(owner);
+    }
+    let refusal = || unauthorized("operator token");
+    let check = async { app.operators.authenticate(&token.ok_or_else(refusal)?).await?.ok_or_else(refusal) };
+    app.memory.limits.authenticating(source, check).await
 }
 
 impl<S: Sync> FromRequestParts<S> for Source {

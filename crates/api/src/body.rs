@@ -7,8 +7,6 @@ use axum::body::{BodyDataStream, HttpBody};
 use axum::extract::{FromRequestParts, Request};
 use axum::http::header::{CONTENT_ENCODING, EXPECT};
 use axum::http::request::Parts;
-use axum::middleware::Next;
-use axum::response::Response;
 use flate2::read::MultiGzDecoder;
 use futures::StreamExt;
 use keymesh_protocol::ProblemCode;
@@ -24,7 +22,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(15);
 const LINGER: Duration = Duration::from_secs(2);
 
 /// Reads and decompresses every request's body, so that the limits also hold on routes that want none.
-pub(crate) async fn buffer(request: Request, next: Next) -> ApiResult<Response> {
+pub(crate) async fn buffer(request: Request) -> ApiResult<Request> {
     let (mut parts, body) = request.into_parts();
     if !body.is_end_stream() {
         let is_gzip =
@@ -37,7 +35,7 @@ pub(crate) async fn buffer(request: Request, next: Next) -> ApiResult<Response> 
         let received = timeout(BODY_TIMEOUT, receive(&parts, body)).await.map_err(too_slow)??;
         parts.extensions.insert(Buffered(if is_gzip { gunzip(&received)? } else { received }));
     }
-    Ok(next.run(Request::from_parts(parts, axum::body::Body::empty())).await)
+    Ok(Request::from_parts(parts, axum::body::Body::empty()))
 }
 
 /// The body's bytes, for a route that needs them as they are.

@@ -122,6 +122,8 @@ impl From<RegistryError> for ApiError {
             RegistryError::DomainNotFound => Code::DomainNotFound,
             RegistryError::NodeNotFound => Code::NodeNotFound,
             RegistryError::TokenNotFound => Code::TokenNotFound,
+            RegistryError::OperatorNameTaken => Code::OperatorNameTaken,
+            RegistryError::OperatorNotFound => Code::OperatorNotFound,
             RegistryError::SecretNotFound => Code::SecretNotFound,
             RegistryError::NotEnrolled => Code::EnrollmentNotFound,
             RegistryError::UntrustedRequest(TrustError::StaleRequest) => Code::EnrollmentStale,

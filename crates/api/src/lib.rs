@@ -1,17 +1,23 @@
-//! The HTTP API. [`router`] turns [`Services`] into routes, and [`serve`] puts them on a socket.
+//! The HTTP API and the web console. [`router`] turns [`Services`] into routes, and [`serve`] puts them on a socket.
 
 mod admissions;
 mod auth;
 mod body;
+mod console;
 mod error;
+mod health;
 mod limits;
 mod listener;
+mod metrics;
+mod middleware;
 mod node;
+mod openapi;
 mod operator;
 mod params;
+mod reply;
 mod routes;
 mod services;
 
 pub use listener::serve;
 pub use routes::router;
-pub use services::{Memory, Services, Site};
+pub use services::{Services, Site};

@@ -25,6 +25,7 @@ pub(crate) struct Limits {
     pub(crate) calls: Rate<NodeId>,
     /// Enrolments, key statements and gateway announcements, each of which may wake every node of the Domain.
     pub(crate) announcements: Rate<NodeId>,
+    pub(crate) path_reports: Rate<NodeId>,
     /// Registrations whose reply lists every peer.
     pub(crate) registrations: Queue,
     failures: Rate<Source>,
@@ -38,6 +39,7 @@ impl Default for Limits {
             calls: Rate::new("this node calls too often", 200, 20),
             announcements: Rate::new("this node announces changes too often", 60, 1),
             registrations: Queue::new(TOO_MANY_REGISTRATIONS, 4, 16_384),
+            path_reports: Rate::new("this node reports its paths too often", 20, 1),
             failures: Rate::new(TOO_MANY_FAILURES, 200, 5),
             suspects: Mutex::default(),
             slow_lane: Queue::new(TOO_MANY_FAILURES, 2, 256),

@@ -3,6 +3,7 @@
 mod calls;
 mod keys;
 mod peer_texts;
+mod proof;
 pub(crate) mod recovery;
 mod registration;
 mod reports;
@@ -13,6 +14,6 @@ pub(crate) use calls::call;
 pub(crate) use keys::{next_secret_key, rotate_key, secret};
 pub(crate) use peer_texts::PeerTexts;
 pub(crate) use registration::{deregister, register};
-pub(crate) use reports::{drift, endpoint, heartbeat};
+pub(crate) use reports::{drift, endpoint, heartbeat, paths};
 pub(crate) use sync::{events, state};
 pub(crate) use trust::{enroll, renew_statement};

@@ -1,5 +1,6 @@
 //! The routes that operators and downstream services call.
 
+pub(crate) mod access;
 pub(crate) mod audit;
 pub(crate) mod domains;
 pub(crate) mod events;

@@ -8,6 +8,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use keymesh_protocol::operator::{List, MAX_PAGE};
 use keymesh_registration::{Page, PageRequest};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -36,9 +37,11 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 }
 
 /// `?limit=` and `?after=`.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct Paging {
+    /// The most items to return, up to 1,000.
     limit: Option<u64>,
+    /// The `next` of the page before.
     after: Option<String>,
 }
 
@@ -49,7 +52,7 @@ impl Paging {
             asked => asked.and_then(|limit| limit.try_into().ok()).unwrap_or(MAX_PAGE).min(MAX_PAGE),
         };
         let after = self.after.as_deref().filter(|after| !after.is_empty()).map(str::parse).transpose();
-        Ok(PageRequest { after: after.map_err(|_| ApiError::malformed("after is no cursor of this list"))?, limit })
+        Ok(PageRequest::new(after.map_err(|_| ApiError::malformed("after is no cursor of this list"))?, limit))
     }
 }
 
@@ -60,5 +63,5 @@ pub(crate) fn list<T, Wire, Position: Display>(
     wire: impl Fn(T) -> Wire,
 ) -> Json<List<Wire>> {
     let next = page.items.last().filter(|_| page.more).and_then(|last| position(last).to_string().parse().ok());
-    Json(List { items: page.items.into_iter().map(wire).collect(), next })
+    Json(List::new(page.items.into_iter().map(wire).collect(), next))
 }

@@ -2,115 +2,132 @@
 
 use std::sync::Arc;
 
-use axum::extract::{MatchedPath, Request, State};
-use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
-use axum::http::{HeaderValue, StatusCode};
-use axum::middleware::{Next, from_fn};
-use axum::response::Response;
-use axum::routing::{get, post, put};
+use axum::http::Method;
+use axum::middleware::from_fn_with_state;
 use axum::{Json, Router};
 use keymesh_protocol::ProblemCode;
 use keymesh_protocol::recovery::{CHALLENGE_ROUTE, STATS_ROUTE, route};
 use keymesh_recovery::Operation;
-use keymesh_registration::PageRequest;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::error::{ApiError, ApiResult};
-use crate::operator::{audit, domains, events, keys, nodes, recovery, secrets, tokens, trust};
-use crate::services::App;
-use crate::{Services, body, node};
+use crate::error::ApiError;
+use crate::middleware::around;
+use crate::openapi::Routes;
+use crate::operator::{access, audit, domains, events, keys, nodes, recovery, secrets, tokens, trust};
+use crate::{Services, console, health, metrics, node};
 
-/// The whole API.
-pub fn router(services: Services) -> Router {
-    Router::new()
-        .route("/healthz", get(health))
-        .route("/readyz", get(readiness))
-        .merge(node_routes())
-        .merge(holder_routes())
-        .merge(operator_routes())
+const GET: Method = Method::GET;
+const POST: Method = Method::POST;
+const PUT: Method = Method::PUT;
+const PATCH: Method = Method::PATCH;
+const DELETE: Method = Method::DELETE;
+
+/// The whole API, with the console.
+pub fn router(services: Arc<Services>) -> Router {
+    let (router, _) = table().finish();
+    router
         .fallback(async || ApiError::new(ProblemCode::NotFound, "there is no such route"))
         .method_not_allowed_fallback(async || ApiError::new(ProblemCode::MethodNotAllowed, "use another method"))
-        .layer(from_fn(body::buffer))
-        .layer(from_fn(finish))
-        .with_state(Arc::new(services))
+        .layer(from_fn_with_state(services.clone(), around))
+        .with_state(services)
 }
 
-fn node_routes() -> Router<Arc<Services>> {
-    Router::new()
-        .route("/v1/register", post(node::register))
-        .route("/v1/nodes/register", post(node::register))
-        .route("/v1/nodes/{id}/state", get(node::state))
-        .route("/v1/nodes/{id}/events", get(node::events))
-        .route("/v1/nodes/{id}/heartbeat", post(node::heartbeat))
-        .route("/v1/nodes/{id}/endpoint", put(node::endpoint))
-        .route("/v1/nodes/{id}/call", post(node::call))
-        .route("/v1/nodes/{id}/drift", post(node::drift))
-        .route("/v1/nodes/{id}/deregister", post(node::deregister))
-        .route("/v1/nodes/{id}/secrets/{key}", get(node::secret))
-        .route("/v1/nodes/{id}/enrollment", post(node::enroll))
-        .route("/v1/nodes/{id}/key-statement", put(node::renew_statement))
-        .route("/v1/keys/rotate", post(node::rotate_key))
-        .route("/v1/keys/nsk", post(node::next_secret_key))
-}
-
-fn holder_routes() -> Router<Arc<Services>> {
-    Router::new()
-        .route("/v1/nodes/{id}/gateway", put(node::recovery::announce).delete(node::recovery::withdraw))
-        .route(CHALLENGE_ROUTE, post(node::recovery::challenge))
-        .route(route(Operation::Store), post(node::recovery::store))
-        .route(route(Operation::Retrieve), post(node::recovery::retrieve))
-        .route(route(Operation::Sync), post(node::recovery::sync))
-        .route(STATS_ROUTE, get(node::recovery::stats))
-        .route("/status", get(node::recovery::status))
-}
-
-fn operator_routes() -> Router<Arc<Services>> {
-    Router::new()
-        .route("/v1/domains", get(domains::list).post(domains::create))
-        .route("/v1/domains/{domain}", get(domains::show).patch(domains::update))
-        .route("/v1/domains/{domain}/tokens", get(tokens::list).post(tokens::create))
-        .route("/v1/domains/{domain}/nodes", get(nodes::list))
-        .route("/v1/domains/{domain}/nodes/{node}", get(nodes::find))
-        .route("/v1/domains/{domain}/events", get(events::list))
-        .route("/v1/domains/{domain}/audit", get(audit::list))
-        .route("/v1/domains/{domain}/audit/verify", get(audit::verify))
-        .route("/v1/domains/{domain}/wrap-key", get(keys::wrap_key))
-        .route("/v1/domains/{domain}/wrap-key/rotate", post(keys::rotate_wrap_key))
-        .route("/v1/domains/{domain}/signing-key/rotate", post(keys::rotate_signing_key))
-        .route("/v1/domains/{domain}/authority", get(trust::authority))
-        .route("/v1/domains/{domain}/certificates", get(trust::list))
-        .route("/v1/domains/{domain}/revocations", post(trust::revoke))
-        .route("/v1/nodes/{id}/certificate", get(trust::show).put(trust::approve))
-        .route("/v1/domains/{domain}/recovery", get(recovery::list))
-        .route("/api/admin/mesh/purge-orphans", post(recovery::purge_orphans))
-        .route("/v1/tokens/{id}/revoke", post(tokens::revoke))
-        .route("/v1/nodes/{id}", get(nodes::show).delete(nodes::remove))
-        .route("/v1/nodes/{id}/keys/rotate", post(keys::rotate_mesh_key))
-        .route("/v1/nodes/{id}/nsk/rotate", post(keys::rotate_secret_key))
-        .route("/v1/nodes/{id}/session-token", post(keys::session_token))
-        .route("/v1/nodes/{id}/secrets", get(secrets::list))
-        .route("/v1/nodes/{id}/secrets/{key}", put(secrets::set).delete(secrets::remove))
-        .route("/v1/rotations/{id}", get(keys::rotation))
-}
-
-async fn health() -> Json<Value> {
-    Json(json!({"status": "ok"}))
-}
-
-async fn readiness(State(app): App) -> ApiResult<Json<Value>> {
-    app.registry.directory().domains(PageRequest { after: None, limit: 1 }).await?;
-    Ok(health().await)
-}
-
-/// Logs the route's pattern and not the path, into which a caller could put anything, a credential included.
-async fn finish(request: Request, next: Next) -> Response {
-    let (method, route) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());
-    let mut response = next.run(request).await;
-    if let Some(route) = route.filter(|_| response.status() != StatusCode::METHOD_NOT_ALLOWED) {
-        tracing::debug!(%method, route = route.as_str(), status = response.status().as_u16(), "answered");
+fn table() -> Routes {
+    let mut routes = Routes::new();
+    for add in [node_routes, holder_routes, operator_routes, server_routes] {
+        add(&mut routes);
     }
-    // Replies hold keys, so nothing on the way may keep one.
-    response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
+    routes
+}
+
+fn node_routes(routes: &mut Routes) {
+    routes.section("node");
+    routes.add(POST, "/v1/register", "register", node::register);
+    routes.add(POST, "/v1/nodes/register", "register_node", node::register);
+    routes.add(GET, "/v1/nodes/{id}/state", "pull_state", node::state);
+    routes.add(GET, "/v1/nodes/{id}/events", "follow_events", node::events);
+    routes.add(POST, "/v1/nodes/{id}/heartbeat", "send_heartbeat", node::heartbeat);
+    routes.add(PUT, "/v1/nodes/{id}/endpoint", "report_endpoint", node::endpoint);
+    routes.add(PUT, "/v1/nodes/{id}/paths", "report_paths", node::paths);
+    routes.add(POST, "/v1/nodes/{id}/call", "call_peer", node::call);
+    routes.add(POST, "/v1/nodes/{id}/drift", "report_drift", node::drift);
+    routes.add(POST, "/v1/nodes/{id}/deregister", "deregister", node::deregister);
+    routes.add(GET, "/v1/nodes/{id}/secrets/{key}", "fetch_secret", node::secret);
+    routes.add(POST, "/v1/nodes/{id}/enrollment", "enroll", node::enroll);
+    routes.add(PUT, "/v1/nodes/{id}/key-statement", "renew_key_statement", node::renew_statement);
+    routes.add(POST, "/v1/keys/rotate", "offer_mesh_key", node::rotate_key);
+    routes.add(POST, "/v1/keys/nsk", "fetch_next_secret_key", node::next_secret_key);
+}
+
+fn holder_routes(routes: &mut Routes) {
+    routes.section("gateway");
+    routes.add(PUT, "/v1/nodes/{id}/gateway", "announce_gateway", node::recovery::announce);
+    routes.add(DELETE, "/v1/nodes/{id}/gateway", "withdraw_gateway", node::recovery::withdraw);
+    routes.add(POST, CHALLENGE_ROUTE, "fetch_challenge", node::recovery::challenge);
+    routes.add(POST, route(Operation::Store), "store_blob", node::recovery::store);
+    routes.add(POST, route(Operation::Retrieve), "retrieve_blobs", node::recovery::retrieve);
+    routes.add(POST, route(Operation::Sync), "sync_blobs", node::recovery::sync);
+    routes.add(GET, STATS_ROUTE, "count_blobs", node::recovery::stats);
+    routes.add(GET, "/status", "check_holder", node::recovery::status);
+}
+
+fn operator_routes(routes: &mut Routes) {
+    routes.section("operator");
+    routes.add(GET, "/v1/domains", "list_domains", domains::list);
+    routes.add(POST, "/v1/domains", "create_domain", domains::create);
+    routes.add(GET, "/v1/domains/{domain}", "show_domain", domains::show);
+    routes.add(PATCH, "/v1/domains/{domain}", "update_domain", domains::update);
+    routes.add(GET, "/v1/domains/{domain}/tokens", "list_tokens", tokens::list);
+    routes.add(POST, "/v1/domains/{domain}/tokens", "create_token", tokens::create);
+    routes.add(POST, "/v1/tokens/{id}/revoke", "revoke_token", tokens::revoke);
+    routes.add(GET, "/v1/domains/{domain}/nodes", "list_nodes", nodes::list);
+    routes.add(GET, "/v1/domains/{domain}/nodes/{node}", "find_node", nodes::find);
+    routes.add(GET, "/v1/domains/{domain}/paths", "list_paths", nodes::paths);
+    routes.add(GET, "/v1/nodes/{id}", "show_node", nodes::show);
+    routes.add(DELETE, "/v1/nodes/{id}", "remove_node", nodes::remove);
+    routes.add(GET, "/v1/domains/{domain}/events", "list_events", events::list);
+    routes.add(GET, "/v1/domains/{domain}/audit", "list_audit_entries", audit::list);
+    routes.add(GET, "/v1/domains/{domain}/audit/verify", "verify_audit_trail", audit::verify);
+    routes.add(GET, "/v1/domains/{domain}/wrap-key", "show_wrap_key", keys::wrap_key);
+    routes.add(POST, "/v1/domains/{domain}/wrap-key/rotate", "rotate_wrap_key", keys::rotate_wrap_key);
+    routes.add(POST, "/v1/domains/{domain}/signing-key/rotate", "rotate_signing_key", keys::rotate_signing_key);
+    routes.add(POST, "/v1/nodes/{id}/keys/rotate", "rotate_mesh_key", keys::rotate_mesh_key);
+    routes.add(GET, "/v1/rotations/{id}", "show_rotation", keys::rotation);
+    routes.add(POST, "/v1/nodes/{id}/nsk/rotate", "rotate_secret_key", keys::rotate_secret_key);
+    routes.add(POST, "/v1/nodes/{id}/session-token", "mint_session_token", keys::session_token);
+    routes.add(GET, "/v1/nodes/{id}/secrets", "list_secrets", secrets::list);
+    routes.add(PUT, "/v1/nodes/{id}/secrets/{key}", "set_secret", secrets::set);
+    routes.add(DELETE, "/v1/nodes/{id}/secrets/{key}", "remove_secret", secrets::remove);
+    routes.add(GET, "/v1/domains/{domain}/authority", "show_authority", trust::authority);
+    routes.add(GET, "/v1/domains/{domain}/certificates", "list_certificates", trust::list);
+    routes.add(GET, "/v1/nodes/{id}/certificate", "show_certificate", trust::show);
+    routes.add(PUT, "/v1/nodes/{id}/certificate", "approve_certificate", trust::approve);
+    routes.add(POST, "/v1/domains/{domain}/revocations", "revoke_device_key", trust::revoke);
+    routes.add(GET, "/v1/domains/{domain}/recovery", "list_holdings", recovery::list);
+    routes.add(POST, "/api/admin/mesh/purge-orphans", "purge_orphans", recovery::purge_orphans);
+    routes.add(GET, "/v1/whoami", "show_caller", access::whoami);
+    routes.add(GET, "/v1/operator-tokens", "list_operator_tokens", access::list);
+    routes.add(POST, "/v1/operator-tokens", "create_operator_token", access::create);
+    routes.add(POST, "/v1/operator-tokens/{operator}/revoke", "revoke_operator_token", access::revoke);
+}
+
+fn server_routes(routes: &mut Routes) {
+    routes.section("server");
+    routes.add(GET, "/healthz", "check_health", health::liveness);
+    routes.add(GET, "/readyz", "check_readiness", health::readiness);
+    routes.add(GET, "/metrics", "show_metrics", metrics::show);
+    routes.add(GET, "/v1/openapi.json", "describe_routes", description);
+
+    routes.section("console");
+    routes.add(GET, "/", "go_to_console", console::redirect);
+    routes.add(GET, "/console", "find_console", console::redirect);
+    routes.add(GET, "/console/", "open_console", console::page);
+    routes.add(GET, "/console/assets/{name}", "load_console_asset", console::asset);
+    routes.add(POST, "/console/session", "sign_in", console::sign_in);
+    routes.add(DELETE, "/console/session", "sign_out", console::sign_out);
+}
+
+async fn description() -> Json<&'static Value> {
+    static DOCUMENT: std::sync::LazyLock<Value> = std::sync::LazyLock::new(|| table().finish().1);
+    Json(&DOCUMENT)
 }

@@ -2,55 +2,73 @@
 
 use std::sync::Arc;
 
-use keymesh_audit::Auditor;
-use keymesh_peers_domain::{EventLog, Manager, Provider, Switchboard};
+use keymesh_audit::{Auditor, Trail};
+use keymesh_outbox_relay::Lag;
+use keymesh_peers_domain::{EventLog, Provider, Switchboard};
 use keymesh_protocol::ServerUrl;
 use keymesh_recovery::{Challenges, Custodian};
-use keymesh_registration::{CaFingerprint, CredentialHash, Registry};
+use keymesh_registration::{CaFingerprint, Operators, Registry};
 use keymesh_sse_bus::Bus;
 use keymesh_tenancy::NodeId;
 
 use crate::admissions::Admissions;
 use crate::limits::Limits;
+use crate::metrics::Answers;
 use crate::node::PeerTexts;
 
-/// The domain services behind the routes. This list grows with the API; `keymesh-server` is the stable way to fill it.
+/// The domain services behind the routes. The public ones are those that scheduled jobs need too.
+#[non_exhaustive]
 pub struct Services {
     /// Domains, tokens, Nodes and their keys.
     pub registry: Arc<Registry>,
-    /// Writes peer state.
-    pub manager: Arc<Manager>,
-    /// Reads it.
-    pub provider: Provider,
-    /// The events.
-    pub log: Arc<dyn EventLog>,
     /// The open streams.
     pub bus: Arc<Bus>,
-    /// Carries calls between Nodes.
-    pub switchboard: Arc<dyn Switchboard>,
     /// The audit trail.
     pub auditor: Arc<Auditor>,
     /// The gateways' sealed clients.
     pub custodian: Arc<Custodian>,
     /// This installation.
     pub site: Site,
-    /// Starts as its default.
-    pub memory: Memory,
+    /// The relays to show in the metrics, by the name of their sink.
+    pub relays: Vec<(&'static str, Lag)>,
+    pub(crate) provider: Provider,
+    pub(crate) operators: Operators,
+    pub(crate) log: Arc<dyn EventLog>,
+    pub(crate) switchboard: Arc<dyn Switchboard>,
+    pub(crate) memory: Memory,
 }
 
-/// What one server keeps between requests. Losing it costs a caller one retry at most.
-pub struct Memory {
-    pub(crate) limits: Limits,
-    pub(crate) admissions: Admissions,
-    pub(crate) peer_texts: PeerTexts,
-    pub(crate) challenges: Challenges<NodeId>,
-}
-
-impl Memory {
-    /// Remembers nothing yet.
-    pub fn new(registry: Arc<Registry>) -> Self {
-        let (limits, peer_texts, challenges) = Default::default();
-        Self { limits, admissions: Admissions::new(registry), peer_texts, challenges }
+impl Services {
+    /// Wires the routes to their services.
+    pub fn new(
+        store: Arc<impl EventLog + Switchboard + Trail + 'static>,
+        registry: Arc<Registry>,
+        provider: Provider,
+        operators: Operators,
+        bus: Bus,
+        custodian: Custodian,
+        site: Site,
+    ) -> Self {
+        let memory = Memory {
+            limits: Limits::default(),
+            admissions: Admissions::new(registry.clone()),
+            peer_texts: PeerTexts::default(),
+            challenges: Challenges::default(),
+            answers: Answers::default(),
+        };
+        Self {
+            auditor: Arc::new(Auditor::new(store.clone(), registry.clone())),
+            bus: Arc::new(bus),
+            custodian: Arc::new(custodian),
+            relays: Vec::new(),
+            log: store.clone(),
+            switchboard: store,
+            registry,
+            provider,
+            operators,
+            site,
+            memory,
+        }
     }
 }
 
@@ -60,8 +78,6 @@ impl Memory {
 pub struct Site {
     /// Where nodes reach it.
     pub public_url: ServerUrl,
-    /// The hash of its operator token.
-    pub operator_token: CredentialHash,
     /// Its own CA, which bootstrap tokens pin.
     pub ca: Option<CaFingerprint>,
     /// The UDP port at which it answers STUN.
@@ -70,9 +86,18 @@ pub struct Site {
 
 impl Site {
     /// A site without STUN or a CA of its own.
-    pub fn new(public_url: ServerUrl, operator_token: CredentialHash) -> Self {
-        Self { public_url, operator_token, ca: None, stun_port: None }
+    pub fn new(public_url: ServerUrl) -> Self {
+        Self { public_url, ca: None, stun_port: None }
     }
+}
+
+/// What one server keeps between requests. Losing it costs a caller one retry at most.
+pub(crate) struct Memory {
+    pub(crate) limits: Limits,
+    pub(crate) admissions: Admissions,
+    pub(crate) peer_texts: PeerTexts,
+    pub(crate) challenges: Challenges<NodeId>,
+    pub(crate) answers: Answers,
 }
 
 pub(crate) type App = axum::extract::State<Arc<Services>>;

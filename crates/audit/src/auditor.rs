@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keymesh_signing::{SignError, VerifyingKey};
 use keymesh_tenancy::{DomainId, StoreError};
 
-use crate::{Anchor, Breach, Checkpoint, Fault, Notary, Record, Trail, Verdict};
+use crate::{Anchor, Breach, Checkpoint, Excerpt, Fault, Notary, Record, Trail, Verdict};
 
 const BATCH: u32 = 1000;
 
@@ -36,10 +36,10 @@ impl Auditor {
         Self { trail, notary }
     }
 
-    /// Up to `limit` entries after the one with id `after`. It works even where sealing does not.
-    pub async fn records(&self, domain_id: DomainId, after: u64, limit: u32) -> Result<Vec<Record>, StoreError> {
+    /// Reads entries. It works even where sealing does not.
+    pub async fn records(&self, domain_id: DomainId, excerpt: &Excerpt) -> Result<Vec<Record>, StoreError> {
         let _ = self.seal(domain_id).await;
-        self.trail.records(domain_id, after, limit).await
+        self.trail.records(domain_id, excerpt).await
     }
 
     /// Seals every Domain. One that fails does not hold up the others.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use keymesh_tenancy::{DomainId, NodeId, Timestamp, TokenId};
+use keymesh_tenancy::{DomainId, NodeId, OperatorId, OperatorName, Timestamp, TokenId};
 
 /// One decision, written in the same transaction as what it changed. It never holds key material.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,8 +44,10 @@ impl AuditEntry {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Actor {
-    /// The holder of the operator token.
+    /// The holder of the server's own operator token.
     Operator,
+    /// The holder of a named operator token.
+    NamedOperator(OperatorName),
     /// A Node, with its node secret key.
     Node(NodeId),
     /// The holder of a bootstrap token.
@@ -58,6 +60,7 @@ impl fmt::Display for Actor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Operator => f.write_str("operator"),
+            Self::NamedOperator(name) => write!(f, "operator:{name}"),
             Self::Node(id) => write!(f, "node:{id}"),
             Self::Token(id) => write!(f, "token:{id}"),
             Self::Server => f.write_str("server"),
@@ -75,6 +78,8 @@ pub enum Subject {
     Node(NodeId),
     /// A bootstrap token.
     Token(TokenId),
+    /// A named operator token.
+    OperatorToken(OperatorId),
 }
 
 impl fmt::Display for Subject {
@@ -83,6 +88,7 @@ impl fmt::Display for Subject {
             Self::Domain(id) => write!(f, "domain:{id}"),
             Self::Node(id) => write!(f, "node:{id}"),
             Self::Token(id) => write!(f, "token:{id}"),
+            Self::OperatorToken(id) => write!(f, "operator-token:{id}"),
         }
     }
 }

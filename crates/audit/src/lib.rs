@@ -12,5 +12,5 @@ mod verdict;
 pub use auditor::{AuditError, Auditor};
 pub use chain::{Anchor, ChainHash, Checkpoint, Record};
 pub use entry::{Action, Actor, AuditEntry, Outcome, Subject};
-pub use ports::{Notary, Trail};
+pub use ports::{Excerpt, Notary, Trail};
 pub use verdict::{Breach, Fault, Verdict};

@@ -9,8 +9,8 @@ use crate::{Checkpoint, Record};
 /// The stored trail.
 #[async_trait]
 pub trait Trail: Send + Sync {
-    /// Up to `limit` of a Domain's entries after the one with id `after`, sealed or not, by id.
-    async fn records(&self, domain_id: DomainId, after: u64, limit: u32) -> Result<Vec<Record>, StoreError>;
+    /// A Domain's entries, sealed or not, in the order of their ids.
+    async fn records(&self, domain_id: DomainId, excerpt: &Excerpt) -> Result<Vec<Record>, StoreError>;
 
     /// Up to `limit` sealed entries after `position`, in the chain's order.
     async fn sealed(&self, domain_id: DomainId, position: u64, limit: u32) -> Result<Vec<Record>, StoreError>;
@@ -35,6 +35,27 @@ pub trait Trail: Send + Sync {
         records: &[Record],
         end: &Checkpoint,
     ) -> Result<(), StoreError>;
+}
+
+/// Which entries of a trail to read.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Excerpt {
+    /// Only those that come after the entry with this id, in the order of reading.
+    pub after: Option<u64>,
+    /// Only those about this, as in `node:<id>`.
+    pub subject: Option<String>,
+    /// Reads backwards from the end.
+    pub newest_first: bool,
+    /// The most entries to read.
+    pub limit: u32,
+}
+
+impl Excerpt {
+    /// The oldest entries.
+    pub fn first(limit: u32) -> Self {
+        Self { limit, ..Self::default() }
+    }
 }
 
 /// Signs checkpoints, and knows whose signatures count.

@@ -12,12 +12,20 @@ pub const IMPORT: &str = "/api/v1/configurations/_import";
 
 /// A client to add.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct NewClient {
     /// Its name.
     pub name: ClientName,
     /// Its key, if it has one of its own. Otherwise a pair is made.
     #[serde(default)]
     pub public_key: Option<PublicKey>,
+}
+
+impl NewClient {
+    /// A client for which the gateway makes the key pair.
+    pub fn new(name: ClientName) -> Self {
+        Self { name, public_key: None }
+    }
 }
 
 /// A client, without its secrets.
@@ -71,9 +79,17 @@ pub struct ClientList {
 
 /// A wg-quick server file to take over.
 #[derive(Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct ImportRequest {
     /// Its text.
     pub config: String,
+}
+
+impl ImportRequest {
+    /// A request for the file with this text.
+    pub fn new(config: &str) -> Self {
+        Self { config: config.to_owned() }
+    }
 }
 
 impl Drop for ImportRequest {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroU16;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -104,8 +105,10 @@ impl Default for Timings {
 }
 
 impl Timings {
+    /// What each of the times may be.
+    pub const RANGE: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(3650 * 86_400);
+
     pub(crate) fn check(&self) -> Result<(), GatewayError> {
-        let allowed = Duration::from_millis(10)..=Duration::from_secs(3650 * 86_400);
         let flags = [
             ("--gateway-heartbeat-interval", self.heartbeat),
             ("--gateway-sync-interval", self.sync),
@@ -113,7 +116,7 @@ impl Timings {
             ("--gateway-orphan-scan-interval", self.orphan_scan),
             ("--gateway-orphan-purge-after", self.orphan_purge_after),
         ];
-        match flags.into_iter().find(|(_, time)| !allowed.contains(time)) {
+        match flags.into_iter().find(|(_, time)| !Self::RANGE.contains(time)) {
             Some((flag, _)) => Err(GatewayError::Setup(format!("{flag} must be between 10ms and ten years"))),
             None => Ok(()),
         }

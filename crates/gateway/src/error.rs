@@ -26,6 +26,7 @@ pub enum GatewayError {
     Recovering(String),
     /// A wg-quick file cannot be taken over.
     #[error("line {line}: {reason}; nothing was imported")]
+    #[non_exhaustive]
     Import {
         /// Counted from 1.
         line: usize,

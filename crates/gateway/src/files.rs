@@ -72,7 +72,8 @@ impl Files {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok((clients, false)),
             read => read.map_err(|cause| FileError::new("read", &path, cause))?,
         };
-        if let Ok(Saved { identity, complete, blobs }) = serde_json::from_slice(&bytes)
+        if let Ok(text) = keymesh_host::decode_text(&bytes)
+            && let Ok(Saved { identity, complete, blobs }) = serde_json::from_str::<Saved<Blob>>(&text)
             && identity == key.identity()
             && clients.compare(key, blobs).altered == 0
         {

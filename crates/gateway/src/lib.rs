@@ -5,6 +5,7 @@
 
 mod adoption;
 pub mod api;
+mod commands;
 mod config;
 mod error;
 mod files;

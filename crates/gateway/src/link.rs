@@ -33,8 +33,8 @@ impl Link {
             Some(config) => {
                 // To WireGuard, a PSK of zeros is none.
                 let psk = config.psk.clone().unwrap_or_else(|| PairPsk::new(Zeroizing::new([0; 32])));
-                let (allowed_ips, keepalive) = (config.allowed_ips.clone(), config.keepalive);
-                let peer = PeerConfig { public_key, psk, endpoint: None, allowed_ips, keepalive };
+                let mut peer = PeerConfig::new(public_key, psk, config.allowed_ips.clone());
+                peer.keepalive = config.keepalive;
                 self.device.set_peer(&peer, EndpointUpdate::Keep).await?;
                 if self.served.insert(public_key, peer.allowed_ips).is_none() {
                     self.route(&config.allowed_ips, true).await;

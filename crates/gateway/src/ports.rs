@@ -24,6 +24,7 @@ pub trait Mesh: Send + Sync {
 
 /// The mesh at one moment.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct MeshView {
     /// The other nodes.
     pub members: Vec<Member>,
@@ -41,6 +42,7 @@ impl MeshView {
 
 /// Another node of the mesh.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Member {
     /// Its id.
     pub id: NodeId,
@@ -50,6 +52,13 @@ pub struct Member {
     pub mesh_ip: IpAddr,
     /// What it has announced, if it is a gateway.
     pub gateway: Option<Gateway>,
+}
+
+impl Member {
+    /// A node, with its announcement if it is a gateway.
+    pub fn new(id: NodeId, hostname: Hostname, mesh_ip: IpAddr, gateway: Option<Gateway>) -> Self {
+        Self { id, hostname, mesh_ip, gateway }
+    }
 }
 
 /// Someone who keeps sealed clients.

@@ -169,7 +169,9 @@ impl Worker {
     }
 
     fn request(&self, blobs: Vec<Deposit>) -> SyncRequest {
-        SyncRequest { identity: self.core.key.identity(), omit_blobs: !blobs.is_empty(), blobs }
+        let mut request = SyncRequest::new(self.core.key.identity(), blobs);
+        request.omit_blobs = !request.blobs.is_empty();
+        request
     }
 
     async fn report(&self, error: Option<HolderError>) {

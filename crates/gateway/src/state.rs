@@ -173,7 +173,7 @@ impl State {
             result = result.and(self.link.apply(client).await);
             for standing in self.holders.values_mut() {
                 let replaces = standing.queue.remove(&blob.peer_id_hash).and_then(|earlier| earlier.replaces);
-                standing.queue.insert(blob.peer_id_hash, Deposit { blob: blob.clone(), replaces });
+                standing.queue.insert(blob.peer_id_hash, Deposit::new(blob.clone(), replaces));
             }
         }
         Ok(result?)

@@ -6,4 +6,4 @@ mod text;
 
 pub use files::{DirLock, FileError, create_private_dir, read_text, read_text_if_present, remove_file, write_private};
 pub use system::{OsEntropy, SystemClock};
-pub use text::{NotText, decode_text, printable};
+pub use text::{NotText, decode_text, printable, printable_json};

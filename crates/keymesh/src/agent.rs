@@ -7,7 +7,9 @@ mod ping;
 mod status;
 mod up;
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use keymesh_agent::{DEFAULT_DATA_DIR, Departure};
 use keymesh_protocol::secrets::SecretName;
@@ -73,4 +75,13 @@ fn farewell(departure: &Departure) -> String {
     }
     let node = departure.node_id.map_or_else(|| "NODE".to_owned(), |id| id.to_string());
     format!("The identity is deleted, but the server was not told. Finish with `keymesh node remove {node}`.")
+}
+
+/// The parser for a flag whose time must lie in `range`.
+fn time_within(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<humantime::Duration, String> + Clone {
+    move |text| {
+        let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+        let (least, most) = (humantime::format_duration(*range.start()), range.end().as_secs() / 86_400);
+        range.contains(&time).then_some(time.into()).ok_or_else(|| format!("it must be between {least} and {most}d"))
+    }
 }

@@ -29,7 +29,11 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<()> {
         }
         if args.keep {
             tour::invite(&mesh, output)?;
-            interrupt.await;
+            let [alpha, beta, ..] = mesh.nodes.as_slice() else { bail!("the mesh has lost its nodes") };
+            tokio::select! {
+                () = interrupt => {}
+                _ = alpha.chat_with(beta) => {}
+            }
         }
         Ok(())
     }

@@ -12,9 +12,27 @@ use crate::output::ClosedPipe;
 #[error("{0}")]
 pub(crate) struct WrongCall(pub(crate) String);
 
+/// The failure has been told already, and only its exit status is left.
+#[derive(Debug, thiserror::Error)]
+#[error("see the log")]
+struct Logged(u8);
+
+/// Tells a failure as a log event, so that every line on stderr has the log's format.
+pub(crate) fn log(error: anyhow::Error) -> anyhow::Error {
+    let status = status(&error);
+    if status == 0 || !tracing::enabled!(tracing::Level::ERROR) {
+        return error;
+    }
+    tracing::error!("{}", message(&error).trim_start_matches("error: "));
+    Logged(status).into()
+}
+
 /// Prints the error, if there is one, and picks the exit status.
 pub(crate) fn exit_code(result: anyhow::Result<()>) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(Logged(status)) = error.downcast_ref() {
+        return ExitCode::from(*status);
+    }
     let status = status(&error);
     // With the stream gone there is nowhere left to complain.
     if status != 0 {

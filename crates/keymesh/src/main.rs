@@ -4,6 +4,7 @@ mod agent;
 mod demo;
 mod failure;
 mod logging;
+mod manual;
 mod operator;
 mod output;
 mod qr;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::Level;
 
-use crate::logging::LogFilter;
+use crate::logging::{LogFilter, LogFormat};
 use crate::output::Output;
 
 /// A key and peer manager for WireGuard meshes
@@ -34,14 +35,17 @@ struct Cli {
     /// A level (error, warn, info, debug, trace) or a filter such as info,keymesh_api=debug [default: info]
     #[arg(long, value_name = "FILTER", help_heading = "General")]
     log_level: Option<LogFilter>,
+    /// How to write logs
+    #[arg(long, value_name = "FORMAT", default_value = "text", help_heading = "General")]
+    log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Watch a three-node mesh form on this machine; needs no privileges
     Demo(demo::Args),
-    /// Run the server
-    Server(server::Args),
+    /// Run the server, or back it up
+    Server(Box<server::Args>),
     /// Run or inspect the agent that keeps this machine in a mesh
     Agent(agent::Args),
     /// Manage Domains, each a mesh with its own addresses and keys
@@ -60,6 +64,19 @@ enum Command {
     Audit(operator::audit::Args),
     /// Print a Domain's event log
     Events(operator::events::Args),
+    /// Manage the named tokens of operators
+    Operator(operator::access::Args),
+    /// Print a shell's script for completing commands
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each command
+    Man {
+        /// Where to put them
+        #[arg(value_name = "DIR")]
+        directory: std::path::PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
@@ -70,18 +87,18 @@ fn start() -> anyhow::Result<()> {
     let cli: Cli = settings::parse(std::env::args_os().collect(), &|name| std::env::var_os(name))?;
     // The demo's steps would drown in the logs of a server and three agents.
     let default_level = if matches!(cli.command, Command::Demo(_)) { Level::ERROR } else { Level::INFO };
-    logging::init(cli.log_level.unwrap_or_else(|| default_level.into()))?;
+    logging::init(cli.log_level.unwrap_or_else(|| default_level.into()), cli.log_format)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(run(cli.command, cli.output));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_timeout(std::time::Duration::from_millis(500));
-    result
+    if cli.log_format == LogFormat::Json { result.map_err(failure::log) } else { result }
 }
 
 async fn run(command: Command, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(args, output).await,
-        Command::Server(args) => server::run(args, output).await,
+        Command::Server(args) => server::run(*args, output).await,
         Command::Agent(args) => agent::run(args, output).await,
         Command::Domain(args) => operator::domain::run(args, output).await,
         Command::Token(args) => operator::token::run(args, output).await,
@@ -91,5 +108,8 @@ async fn run(command: Command, output: Output) -> anyhow::Result<()> {
         Command::Recovery(args) => operator::recovery::run(args, output).await,
         Command::Audit(args) => operator::audit::run(args, output).await,
         Command::Events(args) => operator::events::run(args, output).await,
+        Command::Operator(args) => operator::access::run(args, output).await,
+        Command::Completions { shell } => manual::completions(settings::command::<Cli>(), shell),
+        Command::Man { directory } => manual::pages(settings::command::<Cli>(), &directory),
     }
 }

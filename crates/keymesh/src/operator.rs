@@ -3,6 +3,7 @@
 //! A new subcommand is a variant of its family's `Command` and an arm in its `run`. A new family takes a [`Family`]
 //! as its arguments and does its work inside [`Target::call`].
 
+pub(crate) mod access;
 mod advice;
 pub(crate) mod audit;
 pub(crate) mod cert;

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::Context;
 use comfy_table::{Table, presets};
-use keymesh_host::printable;
+use keymesh_host::{printable, printable_json};
 use keymesh_protocol::operator::List;
 use keymesh_tenancy::Timestamp;
 use serde::Serialize;
@@ -27,14 +27,19 @@ impl Output {
     pub(crate) fn show<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
         match self {
             Self::Text => print_line(&text(value)),
-            Self::Json => print_line(&serde_json::to_string_pretty(value)?),
+            Self::Json => print_line(&printable_json(&serde_json::to_string_pretty(value)?)),
         }
     }
 
     /// Prints a whole list, in JSON with the shape of the API's last page.
     pub(crate) fn list<T: Serialize>(self, items: Vec<T>, text: impl FnOnce(&[T]) -> String) -> anyhow::Result<()> {
-        self.show(&List { items, next: None }, |list| text(&list.items))
+        self.show(&List::new(items, None), |list| text(&list.items))
     }
+}
+
+/// Prints one item of a result that has no end, on a line of its own.
+pub(crate) fn print_json_line(value: &impl Serialize) -> anyhow::Result<()> {
+    print_line(&printable_json(&serde_json::to_string(value)?))
 }
 
 /// Like `println!`, which would panic on a closed pipe.

@@ -1,5 +1,6 @@
 //! `keymesh server`.
 
+mod backup;
 mod keys;
 
 use std::net::SocketAddr;
@@ -12,7 +13,6 @@ use keymesh_server::{Installation, NatsUrl, Server, ServerConfig, Tls};
 use serde_json::json;
 
 use self::keys::KeyArgs;
-use crate::failure::WrongCall;
 use crate::output::Output;
 use crate::shutdown::shutdown_signal;
 
@@ -21,6 +21,8 @@ pub(crate) const DEFAULT_DATA_DIR: &str = "/var/lib/keymesh";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<backup::Command>,
     /// Where the keys, the operator token and the private cluster live
     #[arg(long, value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
@@ -47,12 +49,15 @@ pub(crate) struct Args {
     /// Where to answer STUN, or off [default: UDP port 3478 of the listening address]
     #[arg(long, value_name = "ADDR|off", value_parser = stun_listen)]
     stun_listen: Option<StunListen>,
+    /// Also serve Prometheus metrics here, in plain HTTP and without a credential
+    #[arg(long, value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
     /// How long events are kept for nodes that are away
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = humantime::parse_duration)]
     event_retention: Duration,
     /// A NATS server with JetStream, to publish events to
     #[arg(long, value_name = "URL", hide_env_values = true)]
-    nats_url: Option<String>,
+    nats_url: Option<NatsUrl>,
     /// How often to look for sealed clients that no gateway owns
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = humantime::parse_duration)]
     orphan_scan_interval: Duration,
@@ -62,6 +67,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<()> {
+    if let Some(command) = &args.command {
+        return backup::run(command, &args, output).await;
+    }
     let mut shutdown = std::pin::pin!(shutdown_signal()?);
     let server = tokio::select! {
         started = start(&args) => started?,
@@ -71,10 +79,11 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<()> {
 
     let data_dir = printable(&args.data_dir.to_string_lossy());
     let token_command = format!("keymesh token create --data-dir {}", shlex::try_quote(&data_dir)?);
-    let url = server.public_url();
-    let shown = output.show(&json!({"url": url, "token_command": token_command}), |_| {
+    let (url, console) = (server.public_url(), server.console_url());
+    let shown = output.show(&json!({"url": url, "console_url": console, "token_command": token_command}), |_| {
         format!(
-            "keymesh is serving at {url}\n\nTo join a node, run this here:\n\n    {token_command}\n\n\
+            "keymesh is serving at {url}, and its console at {console}\n\n\
+             To join a node, run this here:\n\n    {token_command}\n\n\
              and then run the `keymesh agent up` command that it prints on the node."
         )
     });
@@ -86,7 +95,7 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<()> {
 }
 
 async fn start(args: &Args) -> anyhow::Result<Server> {
-    let config = args.config()?;
+    let config = args.config();
     let hsm = args.keys.open_hsm().await?;
     let installation = Installation::open(&args.data_dir, args.database_url.as_deref()).await?;
     let keys = args.keys.key_store(&installation, hsm).await?;
@@ -94,7 +103,7 @@ async fn start(args: &Args) -> anyhow::Result<Server> {
 }
 
 impl Args {
-    fn config(&self) -> Result<ServerConfig, WrongCall> {
+    fn config(&self) -> ServerConfig {
         let mut config = ServerConfig::new(self.listen);
         config.public_url = self.public_url.clone();
         if let Some(StunListen(address)) = self.stun_listen {
@@ -102,16 +111,15 @@ impl Args {
         }
         config.orphan_scan_interval = self.orphan_scan_interval;
         config.orphan_purge_after = self.orphan_purge_after;
+        config.metrics_listen = self.metrics_listen;
         config.event_retention = self.event_retention;
-        // The argument parser would repeat a bad URL, password and all.
-        let nats_url = self.nats_url.as_deref().map(str::parse::<NatsUrl>).transpose();
-        config.nats_url = nats_url.map_err(|why| WrongCall(format!("--nats-url: {why}")))?;
+        config.nats_url = self.nats_url.clone();
         config.tls = match self.tls_cert.clone().zip(self.tls_key.clone()) {
             Some((certificate, key)) => Tls::Files { certificate, key },
             None if self.plain_http => Tls::Off,
             None => Tls::OwnCa,
         };
-        Ok(config)
+        config
     }
 }
 

@@ -25,9 +25,14 @@ const CONFIG: &str = "config";
 /// Looks up a variable.
 pub(crate) type Environment<'a> = &'a dyn Fn(&str) -> Option<OsString>;
 
+/// The command line as users see it, with the variable of each flag.
+pub(crate) fn command<T: Parser>() -> Command {
+    prepare(T::command())
+}
+
 /// Parses the command line together with the variables and the settings file.
 pub(crate) fn parse<T: Parser>(mut words: Vec<OsString>, environment: Environment) -> anyhow::Result<T> {
-    let mut root = prepare(T::command());
+    let mut root = command::<T>();
     root.build();
     let parse = |command: Command, words: &[OsString]| {
         command.try_get_matches_from(words).map_err(|error| redact::usage_error(error, &root))
@@ -36,7 +41,7 @@ pub(crate) fn parse<T: Parser>(mut words: Vec<OsString>, environment: Environmen
     let given = match parse(root.clone(), &words) {
         // A variable or the file may yet supply it.
         Err(error) if error.kind() == ErrorKind::MissingRequiredArgument => {
-            parse(prepare(T::command()).ignore_errors(true), &words)?
+            parse(command::<T>().ignore_errors(true), &words)?
         }
         other => other?,
     };

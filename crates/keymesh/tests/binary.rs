@@ -27,6 +27,18 @@ fn help_and_version_go_to_stdout() {
 }
 
 #[test]
+fn completions_and_man_pages_know_the_commands() {
+    for shell in ["bash", "zsh", "fish"] {
+        let (code, script, _) = keymesh(&["completions", shell]);
+        assert!(code == 0 && script.contains("rotate-key") && script.contains("metrics-listen"), "{shell}");
+    }
+    let directory = tempfile::tempdir().unwrap();
+    assert_eq!(keymesh(&["man", directory.path().to_str().unwrap()]).0, 0);
+    let page = std::fs::read_to_string(directory.path().join("keymesh-agent-up.1")).unwrap();
+    assert!(page.contains("KEYMESH_BACKEND") && page.contains("KEYMESH_DATA_DIR"), "{page}");
+}
+
+#[test]
 fn a_wrong_call_exits_with_2() {
     for arguments in [&[][..], &["serve"], &["server", "--listen", "nowhere"], &["node", "show"]] {
         let (code, stdout, stderr) = keymesh(arguments);

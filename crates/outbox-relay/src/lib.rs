@@ -3,8 +3,8 @@
 //! Each sink has a relay of its own and keeps its own position, so one that is slow or away delays no other.
 
 use std::error::Error;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use keymesh_peers_domain::{Cursor, EventLog, LogWatch, LoggedEvent};
@@ -37,19 +37,50 @@ pub trait Sink: Send + Sync {
 pub struct Relay {
     log: Arc<dyn EventLog>,
     sink: Arc<dyn Sink>,
+    lag: Lag,
+}
+
+/// How far behind a relay is. Clones show the same relay.
+#[derive(Debug, Clone, Default)]
+pub struct Lag(Arc<Mutex<Option<Instant>>>);
+
+impl Lag {
+    /// For how long the relay has been working or failing without catching up. It is zero for one that does not run.
+    pub fn get(&self) -> Duration {
+        self.behind_since().map(|since| since.elapsed()).unwrap_or_default()
+    }
+
+    fn behind_since(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.lag.behind_since().take();
+    }
 }
 
 impl Relay {
     /// Wires a relay to its ports.
     pub fn new(log: Arc<dyn EventLog>, sink: Arc<dyn Sink>) -> Self {
-        Self { log, sink }
+        Self { log, sink, lag: Lag::default() }
+    }
+
+    /// Keeps `lag` up to date.
+    #[must_use]
+    pub fn reporting(mut self, lag: Lag) -> Self {
+        self.lag = lag;
+        self
     }
 
     /// Relays until it is dropped.
     pub async fn run(self, mut watch: impl LogWatch) {
         let mut was_failing = false;
         loop {
+            self.lag.behind_since().get_or_insert_with(Instant::now);
             let outcome = self.catch_up().await;
+            self.lag.behind_since().take_if(|_| outcome.is_ok());
             match &outcome {
                 Err(error) if !was_failing => tracing::warn!(%error, "cannot relay events; retrying"),
                 Ok(()) if was_failing => tracing::info!("relaying events again"),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// A call matters for a moment and changes nothing, so it goes past the outbox and is never replayed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Call {
     /// The Domain of both.
     pub domain_id: DomainId,
@@ -13,6 +14,13 @@ pub struct Call {
     pub caller: NodeId,
     /// The Node that it wants to reach.
     pub callee: NodeId,
+}
+
+impl Call {
+    /// A call from `caller` to `callee`.
+    pub fn new(domain_id: DomainId, caller: NodeId, callee: NodeId) -> Self {
+        Self { domain_id, caller, callee }
+    }
 }
 
 /// Takes calls to whichever server holds the callee's stream.

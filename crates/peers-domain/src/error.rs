@@ -1,4 +1,4 @@
-//! The sentinel errors.
+//! Why the Manager or the Provider refused or failed.
 
 use std::time::Duration;
 

@@ -76,7 +76,7 @@ pub struct Header {
 
 impl Header {
     /// The header of an event about `peer`.
-    pub fn new(event_id: EventId, occurred_at: Timestamp, peer: &Peer) -> Self {
+    pub(crate) fn new(event_id: EventId, occurred_at: Timestamp, peer: &Peer) -> Self {
         Self { event_id, occurred_at, peer_id: peer.id, domain_id: peer.domain_id, node_id: peer.node_id }
     }
 }

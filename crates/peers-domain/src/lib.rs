@@ -1,9 +1,14 @@
 //! Peers, their pre-shared keys and the events that announce changes to them.
 //!
 //! The [`Manager`] is the only writer. The [`Provider`] reads, and derives the key of each pair. Both work through
-//! ports, so this crate needs no database and no runtime.
+//! ports, so this crate needs no database and no runtime; the example `in_memory` runs it without either.
+
+// The example's store names this crate as an outsider does.
+#[cfg(test)]
+extern crate self as keymesh_peers_domain;
 
 mod call;
+mod chooser;
 mod error;
 pub mod events;
 mod log;

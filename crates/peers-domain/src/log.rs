@@ -41,6 +41,7 @@ pub trait LogWatch: Send {
 
 /// An event with its place in its Domain's log.
 #[derive(Debug, Clone)]
+#[non_exhaustive]
 pub struct LoggedEvent {
     /// Its number, counted from 1 without gaps.
     pub sequence: u64,
@@ -49,6 +50,11 @@ pub struct LoggedEvent {
 }
 
 impl LoggedEvent {
+    /// The event with this number.
+    pub fn new(sequence: u64, event: OutboxEvent) -> Self {
+        Self { sequence, event }
+    }
+
     /// The position just after this event.
     pub fn cursor(&self) -> Cursor {
         Cursor { sequence: self.sequence, event_id: Some(self.event.id) }

@@ -91,7 +91,7 @@ impl OutboxKind {
     }
 
     /// Whether the event gives its Node a new secret, and so a new PSK with every peer.
-    pub fn renews_pairs(self) -> bool {
+    pub(crate) fn renews_pairs(self) -> bool {
         matches!(self, Self::Peer(EventType::PeerPskAssigned | EventType::PeerKeyRotated))
     }
 }

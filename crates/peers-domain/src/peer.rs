@@ -34,6 +34,7 @@ pub struct Peer {
 
 /// An endpoint, and how fresh it is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Observation {
     /// Where the Node can be reached.
     pub endpoint: Endpoint,
@@ -53,6 +54,11 @@ pub(crate) enum News {
 }
 
 impl Observation {
+    /// An observation from its parts.
+    pub fn new(endpoint: Endpoint, reported_at: Timestamp, stale_at: Option<Timestamp>) -> Self {
+        Self { endpoint, reported_at, stale_at }
+    }
+
     /// The endpoint, unless it is stale.
     pub fn live_endpoint(self) -> Option<Endpoint> {
         self.stale_at.is_none().then_some(self.endpoint)

@@ -1,4 +1,4 @@
-//! What the Manager needs from storage.
+//! What the Manager and the sweeps need from storage.
 
 use async_trait::async_trait;
 use keymesh_audit::AuditEntry;

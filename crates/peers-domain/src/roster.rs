@@ -5,6 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use keymesh_tenancy::{Document, DomainId, Endpoint, Node, NodeId, PeerId, PskId, StoreError};
 use keymesh_wrap::Sealed;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Cursor, Fallback, Observation, OutboxKind};
@@ -42,11 +43,19 @@ pub enum Selection {
 
 /// At least one event of this kind concerned this Node, or the Domain as a whole.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Change {
     /// The Node.
     pub node_id: Option<NodeId>,
     /// The kind of event.
     pub kind: OutboxKind,
+}
+
+impl Change {
+    /// A change of this kind.
+    pub fn new(node_id: Option<NodeId>, kind: OutboxKind) -> Self {
+        Self { node_id, kind }
+    }
 }
 
 /// A live Peer with its wrapped secret. Clones share their parts.
@@ -95,7 +104,7 @@ impl Listing {
 }
 
 /// The signed documents that let other Nodes check a Peer without trusting the server.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Attestation {
     /// Its mesh certificate.

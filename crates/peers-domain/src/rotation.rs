@@ -36,6 +36,7 @@ pub struct KeyRotation {
 
 /// What a completed rotation did. Repeating the rotation returns this again.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Completion {
     /// When.
     pub at: Timestamp,
@@ -45,6 +46,13 @@ pub struct Completion {
     pub kid: Kid,
     /// The version of that key.
     pub wrap_key_version: WrapKeyVersion,
+}
+
+impl Completion {
+    /// A completion from its parts.
+    pub fn new(at: Timestamp, new_public_key: PublicKey, kid: Kid, wrap_key_version: WrapKeyVersion) -> Self {
+        Self { at, new_public_key, kid, wrap_key_version }
+    }
 }
 
 impl KeyRotation {
@@ -118,4 +126,4 @@ impl fmt::Display for RotationState {
     }
 }
 
-serde_as_text!(RotationState);
+serde_as_text!(RotationState, "examples": ["pending", "completed", "superseded"]);

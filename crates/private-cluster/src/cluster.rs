@@ -1,14 +1,15 @@
 //! The running cluster as its owner sees it.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 use std::{fs, io};
 
-use keymesh_host::{DirLock, create_private_dir, remove_file, write_private};
+use keymesh_host::{DirLock, create_private_dir, read_text, remove_file, write_private};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::error::cannot;
-use crate::home::{Home, PORT};
+use crate::home::{HOME, Home, PORT, major_version};
 use crate::log::Log;
 use crate::postmaster::{Durability, Postmaster};
 use crate::programs::Search;
@@ -23,7 +24,6 @@ pub struct PrivateCluster {
     // Fields drop in this order: the server stops before its directory is unlocked or removed.
     postmaster: Postmaster,
     directory: PathBuf,
-    bin: PathBuf,
     url: String,
     _lock: DirLock,
     #[cfg(any(test, feature = "testing"))]
@@ -59,9 +59,17 @@ impl PrivateCluster {
         self.url.clone()
     }
 
-    /// Like [`postgres_program`], but prefers the installation that this cluster runs from.
-    pub fn program(&self, name: &str) -> Result<PathBuf, ClusterError> {
-        Search::Only(self.bin.clone()).program(name).or_else(|_| postgres_program(name))
+    /// A client such as `psql` or `pg_dump`, of the right version and aimed at the cluster that is running in
+    /// `directory`, in this process or another.
+    pub fn client(directory: &Path, program: &str) -> Result<Command, ClusterError> {
+        let (url, search) = (read_text(&directory.join(URL_FILE))?, Search::from_environment());
+        let bin = search.server(major_version(&directory.join(HOME))?)?;
+        let path = Search::Only(bin.to_owned()).program(program).or_else(|_| postgres_program(program))?;
+        let mut command = Command::new(path);
+        // `PG*` variables could aim it elsewhere.
+        command.env_clear().envs(std::env::var_os("LD_LIBRARY_PATH").map(|value| ("LD_LIBRARY_PATH", value)));
+        command.args(["--dbname", url.trim()]);
+        Ok(command)
     }
 
     /// Completes only if PostgreSQL dies, with the end of its log. It is safe to cancel, as in `select!`.
@@ -89,7 +97,7 @@ impl PrivateCluster {
         let directory = fs::canonicalize(directory).map_err(cannot("open", directory))?;
         let lock = lock(&directory)?;
         let home = Home::prepare(&directory)?;
-        let bin = Search::from_environment().server(home.major_version()?)?.to_owned();
+        let bin = Search::from_environment().server(major_version(home.path())?)?.to_owned();
         let log = Log::in_directory(&directory);
 
         leftover::clear(&home)?;
@@ -100,7 +108,6 @@ impl PrivateCluster {
         Ok(Self {
             postmaster,
             directory,
-            bin,
             url,
             _lock: lock,
             #[cfg(any(test, feature = "testing"))]

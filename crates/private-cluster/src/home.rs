@@ -22,6 +22,7 @@ use crate::wait::wait_until;
 
 /// The home as PostgreSQL's programs see it.
 pub(crate) const INSIDE: &str = "/proc/self/fd/9";
+pub(crate) const HOME: &str = "cluster";
 pub(crate) const DATA: &str = "data";
 /// No TCP port is opened. The number is only a part of the socket's name.
 pub(crate) const PORT: u16 = 5432;
@@ -44,7 +45,7 @@ pub(crate) struct PidFile {
 
 impl Home {
     pub(crate) fn prepare(directory: &Path) -> Result<Self, ClusterError> {
-        let path = directory.join("cluster");
+        let path = directory.join(HOME);
         let data = path.join(DATA);
         let account = Account::for_data(&data)?;
         for owned in [&path].into_iter().chain(data.exists().then_some(&data)) {
@@ -69,12 +70,6 @@ impl Home {
         let text = fs::read_to_string(self.pid_path()).ok()?;
         let mut lines = text.lines().map(str::trim);
         Some(PidFile { pid: lines.next()?.parse().ok()?, ready: lines.nth(6) == Some("ready") })
-    }
-
-    /// The major version that made the data, if there is any yet.
-    pub(crate) fn major_version(&self) -> Result<Option<u32>, ClusterError> {
-        let text = read_text_if_present(&self.path.join(DATA).join("PG_VERSION"))?;
-        Ok(text.and_then(|text| leading_number(text.trim())))
     }
 
     /// The socket's directory as clients can name it: by its own path if possible, or else through this process.
@@ -132,4 +127,10 @@ impl Home {
     pub(crate) fn sync(&self) -> Result<(), ClusterError> {
         self.handle.sync_all().map_err(cannot("sync", &self.path))
     }
+}
+
+/// The major version that made the data in a home, if there is any yet.
+pub(crate) fn major_version(home: &Path) -> Result<Option<u32>, ClusterError> {
+    let text = read_text_if_present(&home.join(DATA).join("PG_VERSION"))?;
+    Ok(text.and_then(|text| leading_number(text.trim())))
 }

@@ -12,7 +12,7 @@ use crate::ClusterError;
 ///
 /// If `KEYMESH_POSTGRES_BIN` is set, only that directory counts. Otherwise the search covers `PATH` and then the
 /// places where distributions keep PostgreSQL, newest version first, and prefers a directory that also has the server.
-/// [`PrivateCluster::program`](crate::PrivateCluster::program) gives the version that a cluster runs.
+/// [`PrivateCluster::client`](crate::PrivateCluster::client) gives the version that a cluster runs.
 pub fn postgres_program(name: &str) -> Result<PathBuf, ClusterError> {
     Search::from_environment().program(name)
 }

@@ -3,11 +3,12 @@
 use keymesh_audit::Record;
 pub use keymesh_audit::{Anchor, Breach, Fault, Verdict};
 use keymesh_tenancy::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 /// One decision.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Entry {
     /// Its number in the Domain's chain. An entry that is not sealed yet has none.

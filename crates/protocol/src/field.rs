@@ -1,10 +1,12 @@
 //! Field types that several messages share.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
 use keymesh_registration::Exposed;
 use keymesh_tenancy::{InvalidValue, serde_as_text};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zeroize::Zeroizing;
 
@@ -65,6 +67,20 @@ impl<T> From<T> for Unchecked<T> {
 impl<'de, T: FromStr<Err = InvalidValue>> Deserialize<'de> for Unchecked<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(Self(Zeroizing::new(String::deserialize(deserializer)?).parse()))
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for Unchecked<T> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        T::schema_name()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        generator.subschema_for::<T>()
     }
 }
 

@@ -7,15 +7,16 @@ use keymesh_signing::{Session, SessionToken};
 use keymesh_tenancy::{NodeId, PublicKey, RotationId, Timestamp};
 use keymesh_trust::KeyStatement;
 use keymesh_wrap::{Kid, WrapKey, WrapKeyVersion};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::field::{or_default, session_token};
 use crate::node::Peer;
-use crate::trust::{SignedRevocation, encoded};
-use crate::{Cursor, Unchecked};
+use crate::trust::SignedRevocation;
+use crate::{Cursor, Unchecked, encoded};
 
 /// The body of `POST /v1/keys/rotate`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct KeyOffer {
     /// The node's next mesh key, whose private half it has saved.
@@ -25,6 +26,7 @@ pub struct KeyOffer {
     pub refresh_nsk: bool,
     /// The device key's statement for the new key.
     #[serde(default, with = "encoded::optional", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub key_statement: Option<KeyStatement>,
 }
 
@@ -36,7 +38,7 @@ impl KeyOffer {
 }
 
 /// The reply to a [`KeyOffer`].
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct KeyReceipt {
     /// Every other node, with the new key of each pair.
@@ -54,6 +56,7 @@ pub struct KeyReceipt {
     pub wrap_key_version: WrapKeyVersion,
     /// The next node secret key, if it was asked for.
     #[serde(default, serialize_with = "Exposed::serialize", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub node_secret_key: Option<NodeSecretKey>,
 }
 
@@ -73,15 +76,24 @@ impl KeyReceipt {
 }
 
 /// The reply of `POST /v1/keys/nsk`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct NextSecretKey {
     /// Its first use ends the old one.
     #[serde(serialize_with = "Exposed::serialize")]
+    #[schemars(with = "String")]
     pub node_secret_key: NodeSecretKey,
 }
 
+impl NextSecretKey {
+    /// The reply with this key.
+    pub fn new(node_secret_key: NodeSecretKey) -> Self {
+        Self { node_secret_key }
+    }
+}
+
 /// One attempt to replace a node's mesh key.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Rotation {
     /// Its id.
@@ -119,7 +131,7 @@ impl Rotation {
 }
 
 /// A Domain's active wrap key.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct WrapKeyStatus {
     /// Its version.
@@ -138,7 +150,7 @@ impl WrapKeyStatus {
 }
 
 /// The body of `POST /v1/domains/{d}/signing-key/rotate`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RotateSigningKey {
     /// How long nodes still accept the outgoing key. An hour by default.
@@ -147,7 +159,7 @@ pub struct RotateSigningKey {
 }
 
 /// The body of `POST /v1/nodes/{id}/session-token`.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct SessionRequest {
     /// Five minutes by default.
@@ -159,11 +171,12 @@ pub struct SessionRequest {
 }
 
 /// A new session token.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct IssuedSession {
     /// The JWT.
     #[serde(with = "session_token")]
+    #[schemars(with = "String")]
     pub token: SessionToken,
     /// The one node that accepts it.
     pub node_id: NodeId,

@@ -2,9 +2,11 @@
 //!
 //! The `client` feature adds a typed client.
 
+pub mod access;
 pub mod audit;
 #[cfg(feature = "client")]
 pub mod client;
+mod encoded;
 mod field;
 pub mod keys;
 pub mod node;

@@ -9,11 +9,12 @@ use keymesh_registration::{
     AgentInstance, BootstrapToken, Exposed, HeartbeatOutcome, Identity, Metadata, NodeSecretKey, Pulse,
     RegistrationNonce,
 };
-pub use keymesh_registration::{Correction, DriftReport};
+pub use keymesh_registration::{Correction, DriftReport, PathReport};
 use keymesh_signing::{SigningKeys, VerifyingKey};
 use keymesh_tenancy::{
     DomainName, Endpoint, Gateway, Hostname, MeshCidr, NodeId, NodeKind, PairPsk, PublicKey, Timestamp,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::field::{lenient, or_default, psk};
@@ -22,11 +23,12 @@ use crate::trust::{Attestation, SignedRevocation};
 use crate::{Cursor, Unchecked};
 
 /// The body of `POST /v1/register`.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RegisterRequest {
     /// The bootstrap token.
     #[serde(serialize_with = "Exposed::serialize")]
+    #[schemars(with = "String")]
     pub token: Unchecked<BootstrapToken>,
     /// The node's WireGuard key.
     pub public_key: Unchecked<PublicKey>,
@@ -38,6 +40,7 @@ pub struct RegisterRequest {
     pub metadata: Metadata,
     /// A secret, saved before the call, with which the call can be repeated.
     #[serde(default, serialize_with = "Exposed::serialize", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub nonce: Option<RegistrationNonce>,
     /// Leaves the peers out of the reply, for a caller that pulls state next.
     #[serde(default, deserialize_with = "or_default")]
@@ -59,7 +62,7 @@ impl RegisterRequest {
 }
 
 /// The reply to a registration.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Registration {
     /// The node's id.
@@ -72,6 +75,7 @@ pub struct Registration {
     pub signing_public_key: VerifyingKey,
     /// Its credential for every other route.
     #[serde(serialize_with = "Exposed::serialize")]
+    #[schemars(with = "String")]
     pub node_secret_key: NodeSecretKey,
     /// The other nodes.
     pub peers: Vec<Peer>,
@@ -103,7 +107,7 @@ impl Registration {
 }
 
 /// Another node, as the other end of a pair.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Peer {
     /// Its node id.
@@ -114,11 +118,14 @@ pub struct Peer {
     pub mesh_ip: IpAddr,
     /// Where to dial it, or `""` when that is unknown or stale.
     #[serde(serialize_with = "Endpoint::serialize_or_empty", deserialize_with = "Endpoint::deserialize_or_empty")]
+    #[schemars(with = "String")]
     pub endpoint: Option<Endpoint>,
     /// The addresses to route to it.
+    #[schemars(with = "Vec<String>")]
     pub allowed_ips: Vec<IpNet>,
     /// The key of this pair.
     #[serde(with = "psk")]
+    #[schemars(with = "String")]
     pub psk: PairPsk,
     /// Its name.
     pub hostname: Hostname,
@@ -175,7 +182,7 @@ impl From<PeerView> for Peer {
 }
 
 /// The reply of `GET /v1/nodes/{id}/state`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct State {
     /// Every other node if `full`, else those that changed. Sorted by id.
@@ -240,7 +247,7 @@ impl State {
 }
 
 /// The body of `POST /v1/nodes/{id}/heartbeat`. Any object will do.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Heartbeat {
     /// This run of the agent, so that the server can tell when two share an identity.
@@ -261,7 +268,7 @@ impl From<Heartbeat> for Pulse {
 }
 
 /// The reply to a heartbeat.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct HeartbeatReply {
     /// The node should pull its state.
@@ -291,7 +298,7 @@ impl From<HeartbeatOutcome> for HeartbeatReply {
 }
 
 /// The body of `PUT /v1/nodes/{id}/endpoint`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct EndpointRequest {
     /// Where the node can be reached.
@@ -316,14 +323,22 @@ impl EndpointRequest {
 }
 
 /// The body of `POST /v1/nodes/{id}/call`, and the payload of `peer_calling`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct CallParty {
     /// The node at the other end.
     pub node_id: NodeId,
 }
 
+impl CallParty {
+    /// Names this node.
+    pub fn new(node_id: NodeId) -> Self {
+        Self { node_id }
+    }
+}
+
 /// The reply to an endpoint report.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct EndpointReply {
     /// The server's time.

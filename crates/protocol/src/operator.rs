@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use keymesh_peers_domain::LoggedEvent;
 use keymesh_registration::ports::NodeOverview;
-use keymesh_registration::{BootstrapToken, DriftReport, Exposed, Metadata, Reachability, TokenRefusal, TokenTerms};
+use keymesh_registration::{
+    BootstrapToken, DriftReport, Exposed, Metadata, PathReport, Reachability, TokenRefusal, TokenTerms,
+};
 use keymesh_tenancy as tenancy;
 use keymesh_tenancy::{
     DomainId, DomainName, Endpoint, EndpointTtl, EventId, Hostname, MaxKeyAge, MeshCidr, NodeId, NodeKind, PublicKey,
     Timestamp, TokenId,
 };
 use keymesh_trust::{IdentityKey, Permissions, Rights, Tier};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -22,7 +25,9 @@ use crate::{Cursor, ServerUrl};
 pub const MAX_PAGE: u32 = 1000;
 
 /// One page of a list.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "{T}List")]
+#[non_exhaustive]
 pub struct List<T> {
     /// The items.
     pub items: Vec<T>,
@@ -30,8 +35,15 @@ pub struct List<T> {
     pub next: Option<Cursor>,
 }
 
+impl<T> List<T> {
+    /// A page of these items.
+    pub fn new(items: Vec<T>, next: Option<Cursor>) -> Self {
+        Self { items, next }
+    }
+}
+
 /// A Domain.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Domain {
     /// Its id.
@@ -56,7 +68,7 @@ impl From<tenancy::Domain> for Domain {
 }
 
 /// The body of `POST /v1/domains`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct CreateDomain {
     /// Its name.
@@ -76,7 +88,7 @@ impl CreateDomain {
 }
 
 /// The body of `PATCH /v1/domains/{d}`. A setting that is left out stays as it is.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct DomainSettings {
     /// How long an endpoint counts as fresh.
@@ -101,7 +113,7 @@ impl From<DomainSettings> for keymesh_registration::DomainSettings {
 }
 
 /// The body of `POST /v1/domains/{d}/tokens`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct CreateToken {
     /// `node` by default.
@@ -134,7 +146,7 @@ impl From<CreateToken> for TokenTerms {
 }
 
 /// A bootstrap token, without its secret.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Token {
     /// Its id.
@@ -174,7 +186,7 @@ impl Token {
 }
 
 /// Whether a token admits nodes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum TokenStatus {
@@ -195,7 +207,7 @@ impl std::fmt::Display for TokenStatus {
 }
 
 /// A new token. This is the only time that its secret is shown.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct IssuedToken {
     /// Its record.
@@ -203,6 +215,7 @@ pub struct IssuedToken {
     pub record: Token,
     /// The secret.
     #[serde(serialize_with = "Exposed::serialize")]
+    #[schemars(with = "String")]
     pub token: BootstrapToken,
     /// A shell command that joins a machine with it.
     pub join_command: String,
@@ -221,7 +234,7 @@ impl IssuedToken {
 }
 
 /// A node.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Node {
     /// Its id.
@@ -253,6 +266,7 @@ pub struct Node {
     pub fallback_endpoint: Option<Endpoint>,
     /// Where its peers dial it, or `""` when that is unknown or stale.
     #[serde(serialize_with = "Endpoint::serialize_or_empty", deserialize_with = "Endpoint::deserialize_or_empty")]
+    #[schemars(with = "String")]
     pub endpoint: Option<Endpoint>,
     /// When its last heartbeat arrived.
     pub last_heartbeat_at: Option<Timestamp>,
@@ -308,7 +322,7 @@ impl Node {
 }
 
 /// A node, with what is too long for a list.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct NodeDetail {
     /// The node.
@@ -327,8 +341,25 @@ impl NodeDetail {
     }
 }
 
+/// What one running node says of its pairs.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct NodePaths {
+    /// The node.
+    pub node_id: NodeId,
+    /// Its report.
+    #[serde(flatten)]
+    pub report: PathReport,
+}
+
+impl From<(NodeId, PathReport)> for NodePaths {
+    fn from((node_id, report): (NodeId, PathReport)) -> Self {
+        Self { node_id, report }
+    }
+}
+
 /// An event of a Domain's log.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Event {
     /// The position after it. Pass it as `?after=` to follow the log.

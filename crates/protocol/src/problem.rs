@@ -2,10 +2,11 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The body of every error reply.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Problem {
     /// `urn:keymesh:problem:` and the code.
@@ -32,7 +33,7 @@ impl Problem {
 }
 
 /// What went wrong.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ProblemCode {
@@ -54,6 +55,10 @@ pub enum ProblemCode {
     Unauthorized,
     /// The node has been removed.
     NskRevoked,
+    /// The operator token is read-only.
+    ReadOnlyToken,
+    /// The request has the console's cookie, and not its header.
+    CsrfRefused,
     /// The credential belongs to another node than the one in the path.
     NodeIdMismatch,
     /// The server did not issue this bootstrap token.
@@ -86,6 +91,8 @@ pub enum ProblemCode {
     TokenNotFound,
     /// The node has no such secret.
     SecretNotFound,
+    /// There is no such operator token.
+    OperatorNotFound,
     /// There is no such rotation.
     RotationNotFound,
     /// The route does not take this method.
@@ -98,6 +105,8 @@ pub enum ProblemCode {
     KeysRotateNoPendingRotation,
     /// A Domain of this name exists.
     DomainNameTaken,
+    /// An operator token of this name is in use.
+    OperatorNameTaken,
     /// The events after this cursor are no longer kept.
     CursorExpired,
     /// The body is over the limit, as sent or once decompressed.
@@ -134,6 +143,8 @@ impl ProblemCode {
             | Self::EndpointObservationStale => 400,
             Self::Unauthorized | Self::NskRevoked => 401,
             Self::NodeIdMismatch
+            | Self::ReadOnlyToken
+            | Self::CsrfRefused
             | Self::TokenInvalid
             | Self::TokenConsumed
             | Self::TokenExpired
@@ -146,13 +157,16 @@ impl ProblemCode {
             | Self::NodeNotFound
             | Self::TokenNotFound
             | Self::SecretNotFound
+            | Self::OperatorNotFound
             | Self::RotationNotFound
             | Self::EnrollmentNotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::RequestTimeout => 408,
-            Self::PublicKeyInUse | Self::KeysRotateNoPendingRotation | Self::DomainNameTaken | Self::RecoveryFull => {
-                409
-            }
+            Self::PublicKeyInUse
+            | Self::KeysRotateNoPendingRotation
+            | Self::DomainNameTaken
+            | Self::OperatorNameTaken
+            | Self::RecoveryFull => 409,
             Self::CursorExpired => 410,
             Self::BodyTooLarge | Self::BlobTooLarge => 413,
             Self::KeysRotatePublicKeyInvalid | Self::KeysRotatePublicKeyUnchanged => 422,

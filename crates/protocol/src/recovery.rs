@@ -2,6 +2,7 @@
 
 use keymesh_recovery::{Blob, Challenge, Deposit, Holding, KeyHash, Operation, RecoveryError};
 use keymesh_tenancy::{DomainId, Hostname, NodeId, PublicKey, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ProblemCode;
@@ -43,14 +44,23 @@ pub fn problem_code(error: &RecoveryError) -> Option<ProblemCode> {
 }
 
 /// The reply of [`CHALLENGE_ROUTE`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct ChallengeReply {
     /// Good for one request within a minute.
     pub challenge: Challenge,
 }
 
+impl ChallengeReply {
+    /// The reply with this challenge.
+    pub fn new(challenge: Challenge) -> Self {
+        Self { challenge }
+    }
+}
+
 /// The body of a store.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct StoreRequest {
     /// The gateway's key.
     pub identity: PublicKey,
@@ -59,15 +69,31 @@ pub struct StoreRequest {
     pub deposit: Deposit,
 }
 
+impl StoreRequest {
+    /// A request to store this.
+    pub fn new(identity: PublicKey, deposit: Deposit) -> Self {
+        Self { identity, deposit }
+    }
+}
+
 /// The body of a retrieve, and what every proven request begins with.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct RetrieveRequest {
     /// The gateway's key.
     pub identity: PublicKey,
 }
 
+impl RetrieveRequest {
+    /// A request for this gateway's blobs.
+    pub fn new(identity: PublicKey) -> Self {
+        Self { identity }
+    }
+}
+
 /// The body of a sync: a store of several, and then a retrieve.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct SyncRequest {
     /// The gateway's key.
     pub identity: PublicKey,
@@ -79,8 +105,16 @@ pub struct SyncRequest {
     pub omit_blobs: bool,
 }
 
+impl SyncRequest {
+    /// A request whose reply has the blobs.
+    pub fn new(identity: PublicKey, blobs: Vec<Deposit>) -> Self {
+        Self { identity, blobs, omit_blobs: false }
+    }
+}
+
 /// The reply of a retrieve or a sync. That of a store has no blobs.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Blobs {
     /// All that the holder has for the identity.
     pub blobs: Vec<Blob>,
@@ -95,7 +129,7 @@ impl From<Vec<Blob>> for Blobs {
 }
 
 /// What a holder keeps. "Own" is the gateway that answers or, on the server, the one that asks.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Stats {
     /// How many gateways it keeps blobs for.
@@ -140,7 +174,8 @@ impl Stats {
 }
 
 /// Counts of blobs, by the status on their outside.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct ByStatus {
     /// Active clients.
     pub active: u64,
@@ -164,7 +199,7 @@ impl From<&Holding> for ByStatus {
 }
 
 /// What a holder keeps for one gateway.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct StorageSummary {
     /// The gateway.
@@ -176,7 +211,7 @@ pub struct StorageSummary {
 }
 
 /// What the server keeps for one gateway, as an operator sees it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Kept {
     /// The Domain.
@@ -211,7 +246,7 @@ impl Kept {
 }
 
 /// The body, or the query, of `POST /api/admin/mesh/purge-orphans`.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct PurgeRequest {
     /// A Domain's id or name. Without one, all Domains.
@@ -223,10 +258,18 @@ pub struct PurgeRequest {
 }
 
 /// Its reply.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Purge {
     /// Whether nothing was changed.
     pub dry_run: bool,
     /// The orphans that went, or would.
     pub items: Vec<Kept>,
+}
+
+impl Purge {
+    /// The reply with these orphans.
+    pub fn new(dry_run: bool, items: Vec<Kept>) -> Self {
+        Self { dry_run, items }
+    }
 }

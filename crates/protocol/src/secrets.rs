@@ -5,13 +5,25 @@ use base64::engine::general_purpose::STANDARD;
 use keymesh_registration::{NodeSecretKey, SealedSecret};
 pub use keymesh_registration::{SecretName, SecretRef, SecretValue};
 use keymesh_tenancy::InvalidValue;
+use schemars::JsonSchema;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zeroize::Zeroizing;
 
 /// The body of `PUT /v1/nodes/{id}/secrets/{key}`: text as `value`, or any bytes as `value_base64`.
-#[derive(Debug, Clone)]
-pub struct SetSecret(pub SecretValue);
+#[derive(Debug, Clone, JsonSchema)]
+#[schemars(transparent)]
+pub struct SetSecret(#[schemars(with = "Either")] pub SecretValue);
+
+/// A secret's value. Give one of the two.
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "SetSecret")]
+struct Either {
+    /// Text.
+    value: Option<String>,
+    /// Any bytes, in base64.
+    value_base64: Option<String>,
+}
 
 impl Serialize for SetSecret {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -23,12 +35,6 @@ impl Serialize for SetSecret {
 
 impl<'de> Deserialize<'de> for SetSecret {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        struct Either {
-            value: Option<String>,
-            value_base64: Option<String>,
-        }
-
         let invalid = |reason| InvalidValue::new("secret value", reason);
         let Either { value, value_base64 } = Either::deserialize(deserializer)?;
         let bytes = match (value, value_base64.map(Zeroizing::new)) {
@@ -41,7 +47,7 @@ impl<'de> Deserialize<'de> for SetSecret {
 }
 
 /// The reply of `GET /v1/nodes/{id}/secrets/{key}`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Secret {
     /// Its name.

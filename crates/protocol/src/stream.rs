@@ -22,6 +22,7 @@ pub const KEEPALIVE: Duration = Duration::from_secs(25);
 
 /// The payload of [`NODE_STATE_UPDATED`].
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct StateUpdate<'a> {
     /// An outbox literal, or [`RESYNC`].
     #[serde(rename = "type")]
@@ -29,6 +30,13 @@ pub struct StateUpdate<'a> {
     /// The outbox payload of one of the Manager's events.
     #[serde(borrow, default, skip_serializing_if = "Option::is_none")]
     pub event: Option<&'a RawValue>,
+}
+
+impl<'a> StateUpdate<'a> {
+    /// An update of this type.
+    pub fn new(kind: &'a str, event: Option<&'a RawValue>) -> Self {
+        Self { kind, event }
+    }
 }
 
 /// What a verified event asks of a node. Events only say what changed: the state pull is the authority.
@@ -49,7 +57,7 @@ pub enum Notice {
     SecretsUpdated,
     /// Send towards this peer now, as it is doing towards the node, so that both NATs open.
     PeerCalling(NodeId),
-    /// An event from a newer server, which this one can ignore.
+    /// An event from a newer server, which a node can ignore.
     Unknown,
 }
 

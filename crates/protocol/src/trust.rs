@@ -7,48 +7,89 @@ use keymesh_trust::{
     EnrollmentRequest, EnrollmentResponse, EnrollmentStatus, IdentityKey, KeyStatement, MeshCertificate, Revocation,
     Rights, Wire,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::encoded;
+
 /// The body of `POST /v1/nodes/{id}/enrollment`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Enroll {
     /// The signed request.
     #[serde(with = "encoded")]
+    #[schemars(with = "String")]
     pub request: EnrollmentRequest,
     /// A statement for the node's present WireGuard key.
     #[serde(default, with = "encoded::optional", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub key_statement: Option<KeyStatement>,
 }
 
+impl Enroll {
+    /// The body with this request.
+    pub fn new(request: EnrollmentRequest, key_statement: Option<KeyStatement>) -> Self {
+        Self { request, key_statement }
+    }
+}
+
 /// Its reply.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Enrolled {
     /// The answer.
     #[serde(with = "encoded")]
+    #[schemars(with = "String")]
     pub response: EnrollmentResponse,
 }
 
+impl Enrolled {
+    /// The reply with this answer.
+    pub fn new(response: EnrollmentResponse) -> Self {
+        Self { response }
+    }
+}
+
 /// The body of `PUT /v1/nodes/{id}/key-statement`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct RenewStatement {
     /// A newer statement for the node's present WireGuard key.
     #[serde(with = "encoded")]
+    #[schemars(with = "String")]
     pub key_statement: KeyStatement,
 }
 
+impl RenewStatement {
+    /// The body with this statement.
+    pub fn new(key_statement: KeyStatement) -> Self {
+        Self { key_statement }
+    }
+}
+
 /// The body of `PUT /v1/nodes/{id}/certificate`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Approval {
     /// The node's certificate.
     #[serde(with = "encoded")]
+    #[schemars(with = "String")]
     pub certificate: MeshCertificate,
     /// The delegates between it and the authority.
     #[serde(default, with = "encoded::list")]
+    #[schemars(with = "Vec<String>")]
     pub issuer_certificates: Vec<MeshCertificate>,
 }
 
+impl Approval {
+    /// A certificate with its chain.
+    pub fn new(certificate: MeshCertificate, issuer_certificates: Vec<MeshCertificate>) -> Self {
+        Self { certificate, issuer_certificates }
+    }
+}
+
 /// The body of `POST /v1/domains/{d}/revocations`: a `revocation`, or a `device_key` for the server to revoke.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Revoke {
     /// For an authority that the server holds.
@@ -56,14 +97,16 @@ pub struct Revoke {
     pub device_key: Option<IdentityKey>,
     /// One that was signed elsewhere.
     #[serde(default, with = "encoded::optional", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
     pub revocation: Option<Revocation>,
     /// The certificates that entitle its signer, if that is no authority.
     #[serde(default, with = "encoded::list")]
+    #[schemars(with = "Vec<String>")]
     pub issuer_certificates: Vec<MeshCertificate>,
 }
 
 /// A node's standing with its authority.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Enrollment {
     /// The node.
@@ -98,49 +141,6 @@ impl Enrollment {
             rights: certificate.map_or(enrollment.rights, |held| held.claims.rights),
             certificate: certificate.map(Wire::to_document),
             expires_at: certificate.and_then(|held| held.claims.expires_at()),
-        }
-    }
-}
-
-pub(crate) mod encoded {
-    use keymesh_tenancy::Document;
-    use keymesh_trust::Wire;
-    use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-
-    pub(crate) fn serialize<S: Serializer>(value: &impl Wire, serializer: S) -> Result<S::Ok, S::Error> {
-        value.to_document().serialize(serializer)
-    }
-
-    pub(crate) fn deserialize<'de, D: Deserializer<'de>, T: Wire>(deserializer: D) -> Result<T, D::Error> {
-        decode(Document::deserialize(deserializer)?)
-    }
-
-    /// A request or a response holds a secret.
-    fn decode<T: Wire, E: de::Error>(document: Document) -> Result<T, E> {
-        T::decode(&zeroize::Zeroizing::new(document.0)).map_err(E::custom)
-    }
-
-    pub(crate) mod optional {
-        use super::{Deserialize, Deserializer, Document, Serialize, Serializer, Wire, decode};
-
-        pub(crate) fn serialize<S: Serializer>(value: &Option<impl Wire>, serializer: S) -> Result<S::Ok, S::Error> {
-            value.as_ref().map(Wire::to_document).serialize(serializer)
-        }
-
-        pub(crate) fn deserialize<'de, D: Deserializer<'de>, T: Wire>(deserializer: D) -> Result<Option<T>, D::Error> {
-            Option::<Document>::deserialize(deserializer)?.map(decode).transpose()
-        }
-    }
-
-    pub(crate) mod list {
-        use super::{Deserialize, Deserializer, Document, Serializer, Wire, decode};
-
-        pub(crate) fn serialize<S: Serializer>(values: &[impl Wire], serializer: S) -> Result<S::Ok, S::Error> {
-            serializer.collect_seq(values.iter().map(Wire::to_document))
-        }
-
-        pub(crate) fn deserialize<'de, D: Deserializer<'de>, T: Wire>(deserializer: D) -> Result<Vec<T>, D::Error> {
-            Vec::<Document>::deserialize(deserializer)?.into_iter().map(decode).collect()
         }
     }
 }

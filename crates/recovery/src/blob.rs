@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use keymesh_tenancy::{Document, InvalidValue, PublicKey, Timestamp, serde_as_text};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -16,7 +17,7 @@ pub const MAX_PAYLOAD: usize = 4096;
 pub const MAX_BLOBS: usize = 16_384;
 
 /// One sealed client. The fields in the clear are for holders; its owner believes only the inside.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Blob {
     /// AES-256-GCM ciphertext with its tag.
     pub encrypted_payload: Document,
@@ -42,11 +43,12 @@ impl Blob {
 }
 
 /// The SHA-256 of a blob.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct BlobDigest(Document);
 
 /// A blob on its way to a holder.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Deposit {
     /// The blob.
     #[serde(flatten)]
@@ -54,6 +56,13 @@ pub struct Deposit {
     /// A bad copy that the owner has seen there. It goes, however new it claims to be.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaces: Option<BlobDigest>,
+}
+
+impl Deposit {
+    /// A blob, and the bad copy that it replaces if there is one.
+    pub fn new(blob: Blob, replaces: Option<BlobDigest>) -> Self {
+        Self { blob, replaces }
+    }
 }
 
 impl From<Blob> for Deposit {

@@ -5,10 +5,12 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 use keymesh_tenancy::{InvalidValue, PairPsk, PublicKey, Timestamp, serde_as_text};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// One version of one client. Its JSON is the plaintext of a blob, so it must stay readable.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Client {
     /// Identifies the client.
     pub public_key: PublicKey,
@@ -71,7 +73,7 @@ impl ClientConfig {
 }
 
 /// Whether a client may connect. The order is the order of precedence between equal versions.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
     /// It may.

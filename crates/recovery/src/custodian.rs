@@ -40,6 +40,7 @@ pub trait Archive: Send + Sync {
 
 /// What is kept for one identity.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Holding {
     /// The Domain.
     pub domain_id: DomainId,
@@ -60,6 +61,11 @@ pub struct Holding {
 }
 
 impl Holding {
+    /// A holding with no blobs and no owner, whose orphan clock does not run.
+    pub fn new(domain_id: DomainId, identity: PublicKey, stored_at: Timestamp) -> Self {
+        Self { domain_id, identity, owner: None, active: 0, suspended: 0, removed: 0, stored_at, orphaned_since: None }
+    }
+
     /// How many blobs there are.
     pub fn blob_count(&self) -> u64 {
         self.active + self.suspended + self.removed

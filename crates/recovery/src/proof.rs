@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use hmac::{Hmac, KeyInit, Mac};
 use keymesh_tenancy::{Document, Entropy, InvalidValue, PublicKey, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use x25519_dalek::StaticSecret;
@@ -20,7 +21,7 @@ const LIFETIME: Duration = Duration::from_secs(60);
 const OPEN_PER_CALLER: usize = 8;
 
 /// A holder's one-use public key.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Challenge(pub PublicKey);
 
 /// An HMAC-SHA256.

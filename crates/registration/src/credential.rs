@@ -100,6 +100,11 @@ credential!(
     RegistrationNonce, "nonce", 16..=512, "it must be 16 to 512 printable ASCII characters without spaces"
 );
 
+credential!(
+    /// One half of a session of the console.
+    SessionSecret, "session secret", 16..=512, "it must be 16 to 512 printable ASCII characters without spaces"
+);
+
 const TOKEN_PREFIX: &str = "km1.";
 const DAMAGED: InvalidValue = InvalidValue::new("bootstrap token", "its end is cut off or damaged; copy it again");
 
@@ -112,7 +117,7 @@ impl BootstrapToken {
 
     /// Also pins the authority of a Domain whose server does not hold its key.
     #[must_use]
-    pub fn pinning(self, authority: IdentityKey) -> Self {
+    pub(crate) fn pinning(self, authority: IdentityKey) -> Self {
         let no_ca = if self.part(1).is_none() { "." } else { "" };
         Self(Zeroizing::new([self.expose(), no_ca, ".", &URL_SAFE_NO_PAD.encode(authority.0)].concat()))
     }
@@ -145,6 +150,17 @@ impl OperatorToken {
     /// A fresh token.
     pub fn generate(entropy: &dyn Entropy) -> Self {
         Self(Zeroizing::new(["kmop1.", &random_text(entropy)].concat()))
+    }
+}
+
+impl SessionSecret {
+    /// A fresh secret that carries a label in the clear.
+    pub(crate) fn generate(label: &str, entropy: &dyn Entropy) -> Self {
+        Self(Zeroizing::new([label, ".", &random_text(entropy)].concat()))
+    }
+
+    pub(crate) fn label(&self) -> Option<&str> {
+        self.0.split_once('.').map(|(label, _)| label)
     }
 }
 

@@ -2,15 +2,24 @@
 
 use keymesh_tenancy::{Document, DomainId, Hostname, NodeId, Timestamp};
 use keymesh_trust::{EnrollmentStatus, IdentityKey, KeyStatement, MeshCertificate, Permissions, Rights, Tier};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The key that a Domain's certificates lead back to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Authority {
     /// Its public half.
     pub public_key: IdentityKey,
     /// Whether its private half stays with the operator. If not, the server holds it, wrapped, and approves at once.
     pub is_offline: bool,
+}
+
+impl Authority {
+    /// The authority with this key.
+    pub fn new(public_key: IdentityKey, is_offline: bool) -> Self {
+        Self { public_key, is_offline }
+    }
 }
 
 /// One Node's device key, and what has been signed for it and by it.
@@ -90,11 +99,19 @@ pub fn relay_tier(
 }
 
 /// A revocation as Nodes get it: with the certificates that entitle its signer, if that is no authority.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct SignedRevocation {
     /// The revocation.
     pub revocation: Document,
     /// The chain.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub issuer_certificates: Vec<Document>,
+}
+
+impl SignedRevocation {
+    /// A revocation with its chain.
+    pub fn new(revocation: Document, issuer_certificates: Vec<Document>) -> Self {
+        Self { revocation, issuer_certificates }
+    }
 }

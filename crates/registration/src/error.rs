@@ -33,6 +33,12 @@ pub enum RegistryError {
     /// There is no such token.
     #[error("there is no such token")]
     TokenNotFound,
+    /// An operator token of that name is in use.
+    #[error("an operator token of that name exists already; revoke it first, or choose another name")]
+    OperatorNameTaken,
+    /// There is no such operator token.
+    #[error("there is no such operator token")]
+    OperatorNotFound,
     /// The Node has no such secret.
     #[error("there is no such secret")]
     SecretNotFound,

@@ -1,11 +1,15 @@
 //! How Domains come to be and how Nodes get into them: bootstrap tokens, addresses, node secret keys, and each
-//! Domain's own keys. The [`Registry`] carries out the commands, over the ports in [`ports`].
+//! Domain's own keys. The [`Registry`] carries out the commands, over the ports in [`ports`]. [`Operators`] says who
+//! may give those commands.
 
 mod credential;
 mod enrollment;
 mod error;
 mod metadata;
+mod operator;
+mod operators;
 mod page;
+mod path_report;
 pub mod ports;
 mod presence;
 mod protected;
@@ -16,16 +20,20 @@ mod token;
 
 pub use credential::{
     BootstrapToken, CaFingerprint, CredentialHash, Exposed, NodeSecretKey, OperatorToken, RegistrationNonce,
+    SessionSecret,
 };
 pub use enrollment::{Authority, Enrollment, SignedRevocation, relay_tier};
 pub use error::RegistryError;
 pub use metadata::Metadata;
+pub use operator::{ConsoleSession, Operator, OperatorRecord, Role};
+pub use operators::Operators;
 pub use page::{Page, PageRequest};
+pub use path_report::PathReport;
 pub use presence::{AgentInstance, Correction, DriftReport, Presence};
 pub use protected::{DomainSecret, Protected};
 pub use reachability::Reachability;
 pub use registry::{
-    Application, Caller, Custody, DomainSettings, Enroller, HeartbeatOutcome, Identity, JoinRequest, Pulse, Registry,
+    Application, Caller, Custody, DomainSettings, HeartbeatOutcome, Identity, JoinRequest, Pulse, Registry,
 };
 pub use secret::{SealedSecret, SecretName, SecretRef, SecretValue};
 pub use token::{Token, TokenRefusal, TokenTerms};

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use keymesh_tenancy::InvalidValue;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 const MAX_ENTRIES: usize = 64;
 const MAX_BYTES: usize = 16 * 1024;
 
 /// Free text from a Node, shown to operators and never interpreted: at most 64 entries and 16 KiB.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "Option<BTreeMap<String, String>>")]
 pub struct Metadata(BTreeMap<String, String>);
 

@@ -2,6 +2,7 @@
 
 /// Asks for the items after one, in the order of their ids.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct PageRequest<Id> {
     /// The last id of the page before.
     pub after: Option<Id>,
@@ -9,8 +10,16 @@ pub struct PageRequest<Id> {
     pub limit: u32,
 }
 
+impl<Id> PageRequest<Id> {
+    /// Up to `limit` items after `after`, or from the start.
+    pub fn new(after: Option<Id>, limit: u32) -> Self {
+        Self { after, limit }
+    }
+}
+
 /// Some items of a list.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Page<T> {
     /// The items.
     pub items: Vec<T>,

@@ -1,5 +1,6 @@
 //! What the Registry needs from storage.
 
+mod operators;
 mod reads;
 mod rows;
 mod trust;
@@ -8,8 +9,9 @@ use async_trait::async_trait;
 use keymesh_peers_domain as peers;
 use keymesh_tenancy::StoreError;
 
+pub use self::operators::OperatorStore;
 pub use self::reads::{
-    Credentials, Directory, KeyDirectory, KeyHolder, LedgerEntry, NodeOverview, Presences, SealedSigningKey,
+    Census, Credentials, Directory, KeyDirectory, KeyHolder, LedgerEntry, NodeOverview, Presences, SealedSigningKey,
 };
 pub use self::rows::{
     AddressRows, Admission, Admitted, DomainRows, KeyRows, NewNode, NewSecretKey, NodeRows, SecretKeyRows, SecretRows,

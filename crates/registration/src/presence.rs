@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use keymesh_tenancy::{Entropy, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
@@ -55,7 +56,7 @@ impl Presence {
 }
 
 /// Names one run of an agent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct AgentInstance(pub Uuid);
 
 impl AgentInstance {
@@ -66,7 +67,7 @@ impl AgentInstance {
 }
 
 /// What an agent had to put right on its device.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct DriftReport {
     /// When, by the agent's clock.
@@ -95,7 +96,8 @@ impl DriftReport {
 }
 
 /// One thing that was put right. Both fields are free text from the Node.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Correction {
     /// What kind of thing, such as `peer_added`.
     #[serde(rename = "type")]
@@ -103,6 +105,13 @@ pub struct Correction {
     /// Which one.
     #[serde(default)]
     pub detail: String,
+}
+
+impl Correction {
+    /// A correction of this kind.
+    pub fn new(kind: &str, detail: String) -> Self {
+        Self { kind: kind.to_owned(), detail }
+    }
 }
 
 /// Go writes an empty slice as `null`.

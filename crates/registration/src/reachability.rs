@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use keymesh_tenancy::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ports::NodeOverview;
@@ -12,7 +13,7 @@ pub(crate) const STALE_AFTER: Duration = Duration::from_secs(90);
 pub(crate) const UNREACHABLE_AFTER: Duration = Duration::from_secs(300);
 
 /// How a Node is doing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Reachability {

@@ -22,7 +22,6 @@ use keymesh_tenancy::{Clock, DomainId, Entropy, Timestamp};
 use keymesh_wrap::Wrapper;
 
 pub use self::domains::DomainSettings;
-pub use self::enrollment::Enroller;
 pub use self::join::{Application, Identity, JoinRequest};
 pub use self::nodes::{HeartbeatOutcome, Pulse};
 pub use self::secret_keys::Caller;
@@ -44,11 +43,19 @@ pub struct Registry {
 
 /// An HSM for signing keys, and the part that it plays.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct Custody {
     /// Opens the signing keys that it holds.
     pub vault: Arc<dyn SignerVault>,
     /// Whether new signing keys are made in it. If not, they are wrapped and stored.
     pub makes_keys: bool,
+}
+
+impl Custody {
+    /// A vault, and whether it makes the new keys.
+    pub fn new(vault: Arc<dyn SignerVault>, makes_keys: bool) -> Self {
+        Self { vault, makes_keys }
+    }
 }
 
 impl Registry {
@@ -72,6 +79,11 @@ impl Registry {
     /// The read side.
     pub fn directory(&self) -> &dyn Directory {
         &*self.store
+    }
+
+    /// The Manager to which it leaves Peers.
+    pub fn manager(&self) -> &Arc<Manager> {
+        &self.manager
     }
 
     /// Its source of randomness.

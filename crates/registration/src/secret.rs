@@ -6,6 +6,7 @@ use std::str::FromStr;
 use aes_gcm::Aes256Gcm;
 use aes_gcm::aead::{Aead, KeyInit};
 use keymesh_tenancy::{Entropy, InvalidValue, serde_as_text};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -75,12 +76,20 @@ impl fmt::Debug for SecretValue {
 }
 
 /// Names a secret without its value.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct SecretRef {
     /// Its name.
     pub key: SecretName,
     /// Rises with every new value, also across a removal.
     pub version: u32,
+}
+
+impl SecretRef {
+    /// This version of this secret.
+    pub fn new(key: SecretName, version: u32) -> Self {
+        Self { key, version }
+    }
 }
 
 /// A value on its way to its Node: AES-256-GCM under the node secret key, with no associated data.

@@ -23,6 +23,8 @@ pub struct ServerConfig {
     pub tls: Tls,
     /// Where to answer STUN. By default, port 3478 of the listening address.
     pub stun_listen: Option<SocketAddr>,
+    /// Where to serve metrics in plain HTTP and without a credential.
+    pub metrics_listen: Option<SocketAddr>,
     /// How long events are kept. A node that is away for longer pulls its whole state.
     pub event_retention: Duration,
     /// Where to publish events for downstream services.
@@ -45,6 +47,7 @@ impl ServerConfig {
             public_url: None,
             tls: Tls::OwnCa,
             stun_listen,
+            metrics_listen: None,
             event_retention,
             nats_url: None,
             orphan_scan_interval: ORPHAN_SCAN_INTERVAL,

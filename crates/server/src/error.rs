@@ -22,6 +22,14 @@ pub enum ServerError {
         /// What the system said.
         cause: io::Error,
     },
+    /// The address for metrics cannot be bound.
+    #[error("cannot serve metrics on {address}: {cause}; choose another address with --metrics-listen")]
+    MetricsListen {
+        /// The address.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
     /// A file holds something other than it should.
     #[error("{} cannot be used: {reason}", path.display())]
     BadFile {
@@ -30,6 +38,9 @@ pub enum ServerError {
         /// What is wrong with it.
         reason: String,
     },
+    /// A restore into the data directory did not finish.
+    #[error("a restore into {} was interrupted: run `keymesh server restore` again", .0.display())]
+    RestoreInterrupted(PathBuf),
     /// The database has keys, and the key that opens them is not there.
     #[error(
         "the master key {} is missing, and this database cannot be read without it; restore the file from your backup",

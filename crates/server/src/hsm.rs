@@ -43,7 +43,7 @@ impl Hsm {
             KeyStore::new(token)
         };
         self.report_domains_to_move(installation, &in_use).await?;
-        keys.custody = Some(Custody { vault: Arc::new(self.token), makes_keys: self.makes_signing_keys });
+        keys.custody = Some(Custody::new(Arc::new(self.token), self.makes_signing_keys));
         Ok(keys)
     }
 

@@ -24,6 +24,9 @@ impl Installation {
     pub async fn open(directory: &Path, database_url: Option<&str>) -> Result<Self, ServerError> {
         create_private_dir(directory)?;
         let lock = DirLock::acquire(directory)?;
+        if directory.join(data_dir::RESTORING).exists() {
+            return Err(ServerError::RestoreInterrupted(directory.to_owned()));
+        }
         let (store, cluster) = match database_url {
             Some(url) => (PostgresStore::open(url).await?, None),
             None => {

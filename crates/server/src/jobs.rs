@@ -7,7 +7,7 @@ use std::time::Duration;
 use keymesh_api::Services;
 use keymesh_host::SystemClock;
 use keymesh_nats_sink::NatsSink;
-use keymesh_outbox_relay::Relay;
+use keymesh_outbox_relay::{Lag, Relay};
 use keymesh_peers_domain::{Assigner, Sweeper};
 use keymesh_store_postgres::PostgresStore;
 use keymesh_tenancy::Clock;
@@ -22,9 +22,12 @@ const SHORTEST_PERIOD: Duration = Duration::from_millis(250);
 const LONGEST_RUN: Duration = Duration::from_secs(300);
 
 /// Every server feeds its own streams. The rest falls to the one that has the lead.
-pub(crate) fn start(services: &Services, store: &Arc<PostgresStore>, config: &ServerConfig) -> JoinSet<()> {
+pub(crate) fn start(services: &mut Services, store: &Arc<PostgresStore>, config: &ServerConfig) -> JoinSet<()> {
     let mut jobs = JoinSet::new();
-    jobs.spawn(Relay::new(store.clone(), services.bus.clone()).run(store.watch_outbox()));
+    let (stream_lag, nats_lag) = (Lag::default(), Lag::default());
+    services.relays.push(("streams", stream_lag.clone()));
+    services.relays.extend(config.nats_url.as_ref().map(|_| ("nats", nats_lag.clone())));
+    jobs.spawn(Relay::new(store.clone(), services.bus.clone()).reporting(stream_lag).run(store.watch_outbox()));
 
     let (mut calls, bus) = (store.watch_calls(), services.bus.clone());
     jobs.spawn(async move {
@@ -33,7 +36,7 @@ pub(crate) fn start(services: &Services, store: &Arc<PostgresStore>, config: &Se
         }
     });
 
-    let (start_duties, store) = (duties(services, store.clone(), config.clone()), store.clone());
+    let (start_duties, store) = (duties(services, store.clone(), config.clone(), nats_lag), store.clone());
     jobs.spawn(async move {
         loop {
             let lead = store.lead().await;
@@ -51,9 +54,10 @@ fn duties(
     services: &Services,
     store: Arc<PostgresStore>,
     config: ServerConfig,
+    nats_lag: Lag,
 ) -> impl Fn() -> JoinSet<()> + Send + use<> {
-    let sweeper = Arc::new(Sweeper::new(services.manager.clone(), store.clone(), Arc::new(SystemClock)));
-    let assigner = Arc::new(Assigner::new(services.manager.clone(), store.clone(), Arc::new(SystemClock)));
+    let sweeper = Arc::new(Sweeper::new(services.registry.manager().clone(), store.clone(), Arc::new(SystemClock)));
+    let assigner = Arc::new(Assigner::new(services.registry.manager().clone(), store.clone(), Arc::new(SystemClock)));
     let (registry, auditor, custodian) =
         (services.registry.clone(), services.auditor.clone(), services.custodian.clone());
     let (retention, scan_period) = (config.event_retention, config.orphan_scan_interval);
@@ -74,7 +78,7 @@ fn duties(
         }));
         if let Some(url) = &config.nats_url {
             let sink = Arc::new(NatsSink::new(url.clone(), store.clone()));
-            jobs.spawn(Relay::new(store.clone(), sink).run(store.watch_outbox()));
+            jobs.spawn(Relay::new(store.clone(), sink).reporting(nats_lag.clone()).run(store.watch_outbox()));
         }
         jobs
     }

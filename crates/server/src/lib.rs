@@ -3,6 +3,7 @@
 //! Open an [`Installation`], choose a [`KeyStore`], and pass both to [`Server::start`].
 
 mod address;
+pub mod backup;
 mod config;
 pub mod data_dir;
 mod error;

@@ -41,14 +41,18 @@ impl Server {
         if !public_url.is_tls() && !public_url.is_loopback() {
             tracing::warn!("nodes will get their keys unencrypted from {public_url}; give a TLS proxy as --public-url");
         }
-        let site = Site::new(public_url.clone(), installation.operator_token()?.hash());
-        let mut services = wiring::services(&installation.store, keys, &config, site);
+        let metrics = match config.metrics_listen {
+            Some(address) => Some(listen(address).map_err(|cause| ServerError::MetricsListen { address, cause })?.0),
+            None => None,
+        };
+        let (site, operator_token) = (Site::new(public_url.clone()), installation.operator_token()?);
+        let mut services = wiring::services(&installation.store, keys, operator_token, &config, site);
         check_database(&installation, &services.registry).await?;
 
         let protection = tls::prepare(&config.tls, &installation.directory, names)?;
         services.site.ca = protection.own_ca;
         write_line(&installation.directory.join(data_dir::SERVER_URL), &local_url.to_string())?;
-        let mut jobs = jobs::start(&services, &installation.store, &config);
+        let mut jobs = jobs::start(&mut services, &installation.store, &config);
         if let Some(address) = config.stun_listen
             && let Some(socket) = stun::bind(address).await
         {
@@ -59,6 +63,14 @@ impl Server {
             jobs.spawn(stun::serve(socket));
         }
 
+        let services = Arc::new(services);
+        if let Some(listener) = metrics {
+            let services = services.clone();
+            jobs.spawn(keymesh_metrics::serve(listener, move || {
+                let services = services.clone();
+                async move { Some(services.metrics().await) }
+            }));
+        }
         let (bus, router) = (services.bus.clone(), keymesh_api::router(services));
         let stop = CancellationToken::new();
         let http = tokio::spawn(keymesh_api::serve(listener, protection.config, router, stop.clone()));
@@ -69,6 +81,11 @@ impl Server {
     /// Where nodes reach it.
     pub fn public_url(&self) -> &ServerUrl {
         &self.public_url
+    }
+
+    /// Where a browser reaches its console.
+    pub fn console_url(&self) -> String {
+        format!("{}/console/", self.public_url)
     }
 
     /// Serves until `shutdown` or until the private cluster dies, and then stops all that it started.

@@ -69,7 +69,7 @@ impl fmt::Debug for VerifyingKey {
     }
 }
 
-serde_as_text!(VerifyingKey);
+serde_as_text!(VerifyingKey, "contentEncoding": "base64");
 
 impl Signature {
     /// The signature's bytes.

@@ -1,12 +1,14 @@
 //! The public keys that a Domain's events are checked against.
 
 use keymesh_tenancy::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Signature, VerifyingKey};
 
 /// A Domain's signing key and, during a transition, the one before it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct SigningKeys {
     /// The key that signs now.
     pub current: VerifyingKey,

@@ -92,6 +92,11 @@ impl Bus {
         self.lines.ring(call.callee, call.caller);
     }
 
+    /// How many streams are open.
+    pub fn streams(&self) -> usize {
+        self.channels().iter().flat_map(HashMap::values).map(|channel| channel.sender.receiver_count()).sum()
+    }
+
     /// Ends every stream, and any that is opened later.
     pub fn close(&self) {
         self.channels().take();

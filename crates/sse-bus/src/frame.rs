@@ -63,7 +63,7 @@ impl Framer {
     pub(crate) async fn call(&self, domain_id: DomainId, position: Cursor, caller: NodeId) -> Result<Frame, SignError> {
         let signer = self.signers.signer_at(domain_id, position.sequence + 1).await?;
         let event_id = EventId::generate(self.clock.now(), &*self.entropy);
-        let payload = to_raw_value(&CallParty { node_id: caller }).map_err(SignError::new)?;
+        let payload = to_raw_value(&CallParty::new(caller)).map_err(SignError::new)?;
         self.sign(&*signer, position, PEER_CALLING, event_id, &payload).await
     }
 
@@ -96,5 +96,5 @@ fn contents(event: &OutboxEvent) -> Result<(&'static str, Box<RawValue>), SignEr
 }
 
 fn state_update(kind: &str, event: Option<&RawValue>) -> Result<Box<RawValue>, SignError> {
-    to_raw_value(&StateUpdate { kind, event }).map_err(SignError::new)
+    to_raw_value(&StateUpdate::new(kind, event)).map_err(SignError::new)
 }

@@ -110,7 +110,7 @@ impl Rig {
         let (id, sequence) = (EventId::generate(now, &*self.entropy), events.len() as u64 + 1);
         let mut event = OutboxEvent::new(id, now, self.log.domain_id, kind, &sequence).unwrap();
         event.node_id = node_id;
-        events.push(LoggedEvent { sequence, event });
+        events.push(LoggedEvent::new(sequence, event));
         self.log.committed.notify_one();
         events.last().unwrap().cursor().to_string()
     }

@@ -145,14 +145,12 @@ async fn blobs(
 }
 
 fn holding(row: PgRow) -> sqlx::Result<Holding> {
-    Ok(Holding {
-        domain_id: row.id("domain_id")?,
-        identity: row.convert::<&[u8], _>("identity")?,
-        owner: row.try_get::<Option<&str>, _>("owner")?.map(|_| row.parse("owner")).transpose()?,
-        active: row.convert::<i64, _>("active")?,
-        suspended: row.convert::<i64, _>("suspended")?,
-        removed: row.convert::<i64, _>("removed")?,
-        stored_at: row.time("stored_at")?,
-        orphaned_since: row.optional_time("orphaned_since")?,
-    })
+    let identity = row.convert::<&[u8], _>("identity")?;
+    let mut holding = Holding::new(row.id("domain_id")?, identity, row.time("stored_at")?);
+    holding.owner = row.try_get::<Option<&str>, _>("owner")?.map(|_| row.parse("owner")).transpose()?;
+    holding.active = row.convert::<i64, _>("active")?;
+    holding.suspended = row.convert::<i64, _>("suspended")?;
+    holding.removed = row.convert::<i64, _>("removed")?;
+    holding.orphaned_since = row.optional_time("orphaned_since")?;
+    Ok(holding)
 }

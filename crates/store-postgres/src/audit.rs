@@ -1,7 +1,7 @@
 //! `audit_entry` and `audit_checkpoint`.
 
 use async_trait::async_trait;
-use keymesh_audit::{Anchor, AuditEntry, ChainHash, Checkpoint, Record, Trail};
+use keymesh_audit::{Anchor, AuditEntry, ChainHash, Checkpoint, Excerpt, Record, Trail};
 use keymesh_tenancy::{DomainId, StoreError};
 use sqlx::postgres::PgRow;
 use sqlx::{PgConnection, Row, query, query_scalar};
@@ -24,8 +24,20 @@ macro_rules! select_records {
 
 #[async_trait]
 impl Trail for PostgresStore {
-    async fn records(&self, domain_id: DomainId, after: u64, limit: u32) -> Result<Vec<Record>, StoreError> {
-        self.audit_records(select_records!("id > $2 ORDER BY id"), domain_id, after, limit).await
+    async fn records(&self, domain_id: DomainId, excerpt: &Excerpt) -> Result<Vec<Record>, StoreError> {
+        let (sql, start) = match excerpt.newest_first {
+            true => (select_records!("id < $2 AND subject = coalesce($4, subject) ORDER BY id DESC"), u64::MAX),
+            false => (select_records!("id > $2 AND subject = coalesce($4, subject) ORDER BY id"), 0),
+        };
+        query(sql)
+            .bind(domain_id.as_uuid())
+            .bind(bigint(excerpt.after.unwrap_or(start)))
+            .bind(i64::from(excerpt.limit))
+            .bind(excerpt.subject.as_deref())
+            .try_map(record)
+            .fetch_all(&self.pool)
+            .await
+            .or_store()
     }
 
     async fn sealed(&self, domain_id: DomainId, position: u64, limit: u32) -> Result<Vec<Record>, StoreError> {

@@ -10,9 +10,9 @@ use sqlx::PgPool;
 use uuid::Uuid;
 
 use crate::batch::Batch;
-use crate::{credentials, directory, event_log, key_directory, presence, refreshes, secrets, tokens, trust};
+use crate::{credentials, directory, event_log, key_directory, paths, presence, refreshes, secrets, tokens, trust};
 
-/// However many Nodes there are, their heartbeats cost at most 20 commits a second, and so do unchanged endpoints.
+/// However many Nodes there are, their heartbeats cost at most 20 commits a second, and so do their other reports.
 const BETWEEN_WRITES: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Clone)]
@@ -25,6 +25,7 @@ pub(crate) struct Batches {
     pub(crate) nodes: Batch<Uuid, NodeOverview>,
     pub(crate) secret_refs: Batch<Uuid, SecretRef>,
     pub(crate) heartbeats: Batch<presence::Beat, ()>,
+    pub(crate) paths: Batch<paths::Report, ()>,
     pub(crate) refreshes: Batch<refreshes::Refresh, EndpointTtl>,
 }
 
@@ -39,6 +40,7 @@ impl Batches {
             nodes: Batch::spawn(pool, directory::overviews, directory::overview),
             secret_refs: Batch::spawn(pool, secrets::all_refs, secrets::secret_ref),
             heartbeats: Batch::spaced(pool, BETWEEN_WRITES, presence::statement, |_| Ok(())),
+            paths: Batch::spaced(pool, BETWEEN_WRITES, paths::statement, |_| Ok(())),
             refreshes: Batch::spaced(pool, BETWEEN_WRITES, refreshes::statement, refreshes::ttl),
         }
     }

@@ -28,7 +28,7 @@ pub(crate) fn tokens(hashes: Vec<[u8; 32]>) -> Statement {
 
 pub(crate) fn key_holder(row: &PgRow) -> sqlx::Result<KeyHolder> {
     let (removed, used) = (row.try_get("removed")?, row.try_get("used")?);
-    Ok(KeyHolder { node_id: row.id("id")?, domain_id: row.id("domain_id")?, removed, used })
+    Ok(KeyHolder::new(row.id("id")?, row.id("domain_id")?, removed, used))
 }
 
 pub(crate) fn key_holders(hashes: Vec<[u8; 32]>) -> Statement {

@@ -1,9 +1,9 @@
 //! Lookups and lists.
 
 use async_trait::async_trait;
-use keymesh_registration::ports::{Directory, NodeOverview};
-use keymesh_registration::{Page, PageRequest, SecretName, SecretRef, Token};
-use keymesh_tenancy::{Domain, DomainId, DomainName, Hostname, NodeId, StoreError, TokenId};
+use keymesh_registration::ports::{Census, Directory, NodeOverview};
+use keymesh_registration::{Page, PageRequest, PathReport, SecretName, SecretRef, Token};
+use keymesh_tenancy::{Domain, DomainId, DomainName, Hostname, NodeId, StoreError, Timestamp, TokenId};
 use keymesh_wrap::Sealed;
 use sqlx::postgres::PgRow;
 use sqlx::{Row, query};
@@ -16,7 +16,7 @@ use crate::peers::observation_columns;
 use crate::relays::fallback_columns;
 use crate::rotations::rotation_columns;
 use crate::row::Columns;
-use crate::{PostgresStore, domains, nodes, peers, presence, relays, rotations, secrets, tokens};
+use crate::{PostgresStore, census, domains, nodes, paths, peers, presence, relays, rotations, secrets, tokens};
 
 macro_rules! select_nodes {
     ($rest:literal) => {
@@ -97,6 +97,19 @@ impl Directory for PostgresStore {
             .fetch_all(&self.pool)
             .await;
         Ok(Page::cut(found.or_store()?, page.limit))
+    }
+
+    async fn paths(
+        &self,
+        domain_id: DomainId,
+        heard_since: Timestamp,
+        page: PageRequest<NodeId>,
+    ) -> Result<Page<(NodeId, PathReport)>, StoreError> {
+        paths::page(&self.pool, domain_id, heard_since, page).await
+    }
+
+    async fn census(&self, heard_since: Timestamp) -> Result<Vec<Census>, StoreError> {
+        census::take(&self.pool, heard_since).await
     }
 
     async fn secret_refs(&self, node_id: NodeId) -> Result<Vec<SecretRef>, StoreError> {

@@ -143,5 +143,5 @@ fn logged_event(row: &PgRow) -> sqlx::Result<LoggedEvent> {
     let mut event = valid("payload", OutboxEvent::new(id, occurred_at, domain_id, row.parse("event_type")?, &payload))?;
     event.aggregate_id = row.try_get("aggregate_id")?;
     event.node_id = row.convert_optional::<Uuid, _>("node_id")?;
-    Ok(LoggedEvent { sequence: row.convert::<i64, _>("sequence")?, event })
+    Ok(LoggedEvent::new(row.convert::<i64, _>("sequence")?, event))
 }

@@ -28,7 +28,7 @@ impl KeyDirectory for PostgresStore {
                   WHERE v.domain_id = w.domain_id AND v.wrap_key_version = w.version LIMIT 1
               )"
         ))
-        .try_map(|row: PgRow| Ok(LedgerEntry { key: row.wrap_key()?, retired: row.try_get("retired")? }))
+        .try_map(|row: PgRow| Ok(LedgerEntry::new(row.wrap_key()?, row.try_get("retired")?)))
         .fetch_all(&self.pool)
         .await
         .or_store()
@@ -130,7 +130,7 @@ impl KeyDirectory for PostgresStore {
 }
 
 fn sealed_signing_key(row: PgRow) -> sqlx::Result<SealedSigningKey> {
-    Ok(SealedSigningKey { public_key: verifying_key(&row)?, seed: row.optional_sealed("wrapped_seed")? })
+    Ok(SealedSigningKey::new(verifying_key(&row)?, row.optional_sealed("wrapped_seed")?))
 }
 
 /// A signing key, and until when it is accepted after its successor came.

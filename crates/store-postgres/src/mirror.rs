@@ -100,7 +100,7 @@ impl Mirror {
         image.members.extend(found.into_iter().map(|member| (member.node_id(), member)));
         for logged in events {
             let before = std::mem::replace(&mut image.position, logged.cursor());
-            image.recent.push_back((before, Change { node_id: logged.event.node_id, kind: logged.event.kind }));
+            image.recent.push_back((before, Change::new(logged.event.node_id, logged.event.kind)));
         }
         image.recent.drain(..image.recent.len().saturating_sub(RECENT));
         image.current_at = started;

@@ -134,16 +134,13 @@ pub(crate) fn node(row: &PgRow) -> sqlx::Result<Node> {
     node.kind = row.parse("kind")?;
     if let Some(identity) = row.convert_optional::<&[u8], _>("gateway_identity")? {
         let recovery_port = valid("gateway_port", row.convert::<i32, u16>("gateway_port")?.try_into())?;
-        node.gateway = Some(Gateway { identity, recovery_port });
+        node.gateway = Some(Gateway::new(identity, recovery_port));
     }
     Ok(node)
 }
 
 fn admitted(row: PgRow) -> sqlx::Result<Admitted> {
     let nonce_hash = row.try_get::<Option<[u8; 32]>, _>("nonce_hash")?.map(CredentialHash);
-    Ok(Admitted {
-        node: node(&row)?,
-        admission: Admission { token_id: row.id("token_id")?, nonce_hash },
-        unused_key: row.optional_sealed("wrapped_key")?,
-    })
+    let admission = Admission::new(row.id("token_id")?, nonce_hash);
+    Ok(Admitted::new(node(&row)?, admission, row.optional_sealed("wrapped_key")?))
 }

@@ -231,7 +231,7 @@ pub(crate) fn observation(row: &PgRow) -> sqlx::Result<Option<Observation>> {
     let Some(endpoint) = endpoint(row, "last_endpoint", "last_endpoint_port")? else { return Ok(None) };
     let (reported_at, stale_at) =
         (row.time("last_endpoint_reported_at")?, row.optional_time("last_endpoint_stale_at")?);
-    Ok(Some(Observation { endpoint, reported_at, stale_at }))
+    Ok(Some(Observation::new(endpoint, reported_at, stale_at)))
 }
 
 pub(crate) fn candidates(row: &PgRow) -> sqlx::Result<Vec<Endpoint>> {

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use keymesh_registration::ports::Presences;
-use keymesh_registration::{AgentInstance, DriftReport, Presence};
+use keymesh_registration::{AgentInstance, DriftReport, PathReport, Presence};
 use keymesh_tenancy::{NodeId, StoreError};
 use sqlx::postgres::PgRow;
 use sqlx::{Row, query};
@@ -47,6 +47,10 @@ impl Presences for PostgresStore {
         .await
         .or_store()?;
         Ok(())
+    }
+
+    async fn save_paths(&self, node_id: NodeId, report: &PathReport) -> Result<(), StoreError> {
+        self.batches.paths.all((node_id.as_uuid(), json_text(report)?)).await.map(drop)
     }
 
     async fn drift(&self, node_id: NodeId) -> Result<Option<DriftReport>, StoreError> {

@@ -101,5 +101,5 @@ pub(crate) async fn retire(connection: &mut PgConnection, peer_id: PeerId, at: T
 
 pub(crate) fn fallback(row: &PgRow) -> sqlx::Result<Option<Fallback>> {
     let Some(endpoint) = endpoint(row, "fallback_endpoint", "fallback_endpoint_port")? else { return Ok(None) };
-    Ok(Some(Fallback { bridge_node_id: row.id("bridge_node_id")?, endpoint }))
+    Ok(Some(Fallback::new(row.id("bridge_node_id")?, endpoint)))
 }

@@ -65,9 +65,8 @@ impl Roster for PostgresStore {
         let sql = "SELECT DISTINCT node_id, event_type FROM plexsphere.log_continues($1, $2, $3) AS continues
                    LEFT JOIN plexsphere.outbox ON continues AND domain_id = $1 AND sequence > $2
                    WHERE continues";
-        let change = |row: &PgRow| {
-            Ok(Change { node_id: row.convert_optional::<Uuid, _>("node_id")?, kind: row.parse("event_type")? })
-        };
+        let change =
+            |row: &PgRow| Ok(Change::new(row.convert_optional::<Uuid, _>("node_id")?, row.parse("event_type")?));
         event_log::rows_after(&self.pool, event_log::query_after(sql, domain_id, cursor), change).await
     }
 }

@@ -77,12 +77,12 @@ pub(crate) fn rotation(row: &PgRow) -> sqlx::Result<KeyRotation> {
         RotationState::Pending => {}
         RotationState::Superseded => rotation.superseded = true,
         RotationState::Completed => {
-            rotation.completion = Some(Completion {
-                at: row.time("completed_at")?,
-                new_public_key: row.convert::<&[u8], _>("new_public_key")?,
-                kid: row.parse("kid")?,
-                wrap_key_version: row.convert::<i32, _>("wrap_key_version")?,
-            });
+            rotation.completion = Some(Completion::new(
+                row.time("completed_at")?,
+                row.convert::<&[u8], _>("new_public_key")?,
+                row.parse("kid")?,
+                row.convert::<i32, _>("wrap_key_version")?,
+            ));
         }
     }
     Ok(rotation)

@@ -23,7 +23,8 @@ pub(crate) fn migrator() -> Migrator {
         "0006_audit_chain",
         "0007_relay",
         "0008_trust",
-        "0009_recovery"
+        "0009_recovery",
+        "0010_operators"
     ];
     let migrations = (1..).zip(files).flat_map(|(version, (name, up, down))| {
         [(MigrationType::ReversibleUp, up), (MigrationType::ReversibleDown, down)]

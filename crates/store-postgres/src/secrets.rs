@@ -70,7 +70,7 @@ pub(crate) fn all_refs(node_ids: Vec<uuid::Uuid>) -> Statement {
 }
 
 pub(crate) fn secret_ref(row: &PgRow) -> sqlx::Result<SecretRef> {
-    Ok(SecretRef { key: row.parse("name")?, version: version(row)? })
+    Ok(SecretRef::new(row.parse("name")?, version(row)?))
 }
 
 pub(crate) async fn find(

@@ -162,18 +162,13 @@ pub(crate) fn revocations(domain_ids: Vec<uuid::Uuid>) -> Statement {
 
 pub(crate) fn revocation(row: &PgRow) -> sqlx::Result<SignedRevocation> {
     let revocation = Document(row.try_get("revocation")?);
-    Ok(SignedRevocation { revocation, issuer_certificates: enrollments::issuers(row)? })
+    Ok(SignedRevocation::new(revocation, enrollments::issuers(row)?))
 }
 
 async fn authority(database: impl PgExecutor<'_>, domain_id: DomainId) -> Result<Authority, StoreError> {
     query("SELECT * FROM plexsphere.domain_authority WHERE domain_id = $1")
         .bind(domain_id.as_uuid())
-        .try_map(|row: PgRow| {
-            Ok(Authority {
-                public_key: IdentityKey(row.try_get("public_key")?),
-                is_offline: row.try_get("is_offline")?,
-            })
-        })
+        .try_map(|row: PgRow| Ok(Authority::new(IdentityKey(row.try_get("public_key")?), row.try_get("is_offline")?)))
         .fetch_one(database)
         .await
         .or_store()

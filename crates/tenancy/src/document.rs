@@ -28,4 +28,4 @@ impl fmt::Display for Document {
     }
 }
 
-serde_as_text!(Document);
+serde_as_text!(Document, "contentEncoding": "base64");

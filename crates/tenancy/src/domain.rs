@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::hostname::dns_label;
@@ -79,7 +80,7 @@ impl fmt::Display for DomainName {
 serde_as_text!(DomainName);
 
 /// The lifetime of an endpoint observation: from 2 seconds to a day, 300 seconds by default.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "u32")]
 pub struct EndpointTtl(u32);
 
@@ -113,7 +114,7 @@ impl TryFrom<u32> for EndpointTtl {
 }
 
 /// A limit on the age of mesh keys, in seconds: from 10 seconds to 3,650 days. The default, 0, is no limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "u32")]
 pub struct MaxKeyAge(u32);
 

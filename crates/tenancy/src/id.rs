@@ -52,7 +52,7 @@ macro_rules! id {
             }
         }
 
-        serde_as_text!($name);
+        serde_as_text!($name, "format": "uuid");
     };
 }
 
@@ -83,6 +83,10 @@ id!(
 id!(
     /// Identifies a bootstrap token without revealing it.
     TokenId, "token id"
+);
+id!(
+    /// Identifies a named operator token without revealing it.
+    OperatorId, "operator id"
 );
 id!(
     /// Identifies an outbox event.

@@ -54,7 +54,7 @@ impl fmt::Debug for PublicKey {
     }
 }
 
-serde_as_text!(PublicKey);
+serde_as_text!(PublicKey, "contentEncoding": "base64");
 
 /// The pre-shared key of one pair of Peers. It is wiped on drop, and cannot be printed or serialised by accident.
 #[derive(Clone)]

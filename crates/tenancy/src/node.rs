@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{DomainId, Hostname, InvalidValue, NodeId, PublicKey, Timestamp, serde_as_text};
@@ -46,12 +47,20 @@ impl Node {
 }
 
 /// How other gateways know a gateway.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
 pub struct Gateway {
     /// The public key of its interface for clients, under which its sealed copies are kept.
     pub identity: PublicKey,
     /// The TCP port of its recovery service, at its mesh IP.
     pub recovery_port: NonZeroU16,
+}
+
+impl Gateway {
+    /// A gateway with this key and port.
+    pub fn new(identity: PublicKey, recovery_port: NonZeroU16) -> Self {
+        Self { identity, recovery_port }
+    }
 }
 
 /// The part that a Node plays. The token that admits it decides.
@@ -93,4 +102,4 @@ impl fmt::Display for NodeKind {
     }
 }
 
-serde_as_text!(NodeKind);
+serde_as_text!(NodeKind, "examples": ["node", "bridge"]);

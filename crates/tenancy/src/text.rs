@@ -16,10 +16,25 @@ impl InvalidValue {
 }
 
 /// Implements `Serialize` through `Display` and `Deserialize` through `FromStr`, so that JSON cannot bypass a
-/// type's rules.
+/// type's rules. Its schema is a string, with any further keywords that are given.
+#[doc(hidden)]
 #[macro_export]
 macro_rules! serde_as_text {
-    ($type:ty) => {
+    ($type:ty $(, $keyword:literal: $value:tt)*) => {
+        impl $crate::schemars::JsonSchema for $type {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> ::std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut $crate::schemars::SchemaGenerator) -> $crate::schemars::Schema {
+                $crate::schemars::json_schema!({"type": "string" $(, $keyword: $value)*})
+            }
+        }
+
         impl ::serde::Serialize for $type {
             fn serialize<S: ::serde::Serializer>(&self, serializer: S) -> ::core::result::Result<S::Ok, S::Error> {
                 serializer.collect_str(self)

@@ -112,7 +112,7 @@ impl fmt::Display for Timestamp {
     }
 }
 
-serde_as_text!(Timestamp);
+serde_as_text!(Timestamp, "format": "date-time");
 
 #[cfg(test)]
 mod tests {

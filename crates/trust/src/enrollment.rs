@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use keymesh_signing::{Signature, SigningKey};
 use keymesh_tenancy::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -115,7 +116,7 @@ impl fmt::Debug for EnrollmentRequest {
 }
 
 /// Where an enrolment stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum EnrollmentStatus {
     /// It waits for the authority.

@@ -10,6 +10,7 @@ mod enrollment;
 mod error;
 mod formation;
 mod identity;
+mod issuer;
 mod revocation;
 mod rights;
 mod service;
@@ -25,6 +26,7 @@ pub use enrollment::{EnrollmentRequest, EnrollmentResponse, EnrollmentStatus, RE
 pub use error::TrustError;
 pub use formation::{Challenge, FormationKey, FormationSecret};
 pub use identity::{IdentityKey, Label};
+pub use issuer::Issuer;
 pub use revocation::Revocation;
 pub use rights::{Permissions, Rights, Tier};
 pub use service::{EnrollmentService, StaticEnrollmentService};

@@ -4,12 +4,13 @@ use std::fmt;
 use std::str::FromStr;
 
 use keymesh_tenancy::{InvalidValue, serde_as_text};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::TrustError;
 
 /// A tier and permissions. The default is `edge`, with RELAY and EMERGENCY.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Rights {
     /// How far the node is trusted.
     pub tier: Tier,

@@ -12,7 +12,6 @@ use keymesh_tenancy::{Endpoint, PairPsk, PublicKey};
 use crate::{PrivateKey, RelayStatus, Signal, TunnelError};
 
 /// A running WireGuard device.
-#[cfg_attr(feature = "testing", mockall::automock)]
 #[async_trait]
 pub trait Device: Send + Sync {
     /// Adds a peer, or updates it and keeps its session. A changed PSK is first used at the next handshake.
@@ -77,6 +76,7 @@ pub trait Device: Send + Sync {
 
 /// What a peer should look like.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct PeerConfig {
     /// Identifies the peer.
     pub public_key: PublicKey,
@@ -103,6 +103,7 @@ pub enum EndpointUpdate {
 
 /// A peer as read back from the device.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct PeerStatus {
     /// Identifies the peer.
     pub public_key: PublicKey,
@@ -124,6 +125,20 @@ pub struct PeerStatus {
 }
 
 impl PeerStatus {
+    /// A peer with no settings, no session and no traffic.
+    pub fn new(public_key: PublicKey) -> Self {
+        Self {
+            public_key,
+            psk: None,
+            endpoint: None,
+            allowed_ips: Vec::new(),
+            keepalive: None,
+            last_handshake: None,
+            rx_bytes: 0,
+            tx_bytes: 0,
+        }
+    }
+
     /// Whether the peer is configured as `config` says. The endpoint is left out, because it roams.
     pub fn matches(&self, config: &PeerConfig) -> bool {
         self.public_key == config.public_key
@@ -134,6 +149,11 @@ impl PeerStatus {
 }
 
 impl PeerConfig {
+    /// A peer without an endpoint or keepalives.
+    pub fn new(public_key: PublicKey, psk: PairPsk, allowed_ips: Vec<IpNet>) -> Self {
+        Self { public_key, psk, endpoint: None, allowed_ips, keepalive: None }
+    }
+
     /// The allowed IPs in the form that a device reports them.
     pub(crate) fn routes(&self) -> BTreeSet<IpNet> {
         self.allowed_ips.iter().map(IpNet::trunc).collect()

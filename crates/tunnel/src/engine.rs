@@ -28,6 +28,7 @@ use tokio_util::task::AbortOnDropHandle;
 use zeroize::Zeroizing;
 
 use self::rekey::Retired;
+pub(crate) use self::staging::CALL_EXPECTED_WITHIN;
 use self::staging::Staged;
 use crate::relay::stamp;
 use crate::shift::{Intake, Wire};

@@ -25,6 +25,14 @@ pub enum TunnelError {
     /// The kernel's TUN driver is out of reach.
     #[error("/dev/net/tun is missing: run `modprobe tun`, or start the container with --device /dev/net/tun")]
     NoTunDriver,
+    /// The kernel has no WireGuard of its own.
+    #[error("this kernel has no WireGuard: run `modprobe wireguard`, or use --backend embedded")]
+    NoKernelModule,
+    /// The kernel's device was asked to relay.
+    #[error(
+        "this node is a bridge, and the kernel's WireGuard cannot relay: restart the agent with --backend embedded"
+    )]
+    CannotRelay,
     /// An interface of that name exists.
     #[error("the interface {0} already exists: stop the program that owns it, or choose another name with --interface")]
     InterfaceTaken(InterfaceName),
@@ -36,6 +44,7 @@ pub enum TunnelError {
     Ipv6Disabled(IpNet),
     /// The MTU is out of range.
     #[error("an MTU of {mtu} is not possible in this mesh: choose one from {min} to {max}")]
+    #[non_exhaustive]
     Mtu {
         /// What was asked for.
         mtu: u16,

@@ -1,5 +1,6 @@
-//! Creates the kernel's TUN interface and gives it its address.
+//! Creates the TUN interface, and gives an interface its address.
 
+use std::ops::RangeInclusive;
 use std::os::unix::net::UnixDatagram;
 use std::str::FromStr;
 use std::{fmt, io};
@@ -15,7 +16,7 @@ use crate::TunnelError;
 /// The least that IPv6 allows, which leaves the most room for the network underneath.
 pub const DEFAULT_MTU: u16 = 1280;
 
-/// What the TUN interface should look like.
+/// What the interface should look like.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct InterfaceConfig {
@@ -72,10 +73,14 @@ impl fmt::Display for InterfaceName {
 /// gotatun reads packets into buffers of 4096 bytes.
 const MAX_MTU: u16 = 4000;
 
-/// An interface that this process made. The kernel deletes it when its [`TunDevice`] is dropped.
+/// The MTUs that an interface may have. IPv6 needs at least 1280.
+pub const MTU_RANGE: RangeInclusive<u16> = 576..=MAX_MTU;
+
+/// An interface that this process made. The kernel deletes a TUN interface when its [`TunDevice`] is dropped.
+#[derive(Clone)]
 pub(crate) struct Interface {
-    name: InterfaceName,
-    index: u32,
+    pub(crate) name: InterfaceName,
+    pub(crate) index: u32,
 }
 
 impl Interface {
@@ -83,12 +88,22 @@ impl Interface {
         let InterfaceConfig { name, address, mtu } = config.clone();
         let device = create_bare(&name, mtu, address.addr().is_ipv6())?;
         let device = TunDevice::from_tun_device(device).map_err(|error| TunnelError::system(CREATE, error))?;
-        let index = index_of(&name)?.ok_or_else(|| TunnelError::InterfaceGone(name.clone()))?;
-        assign(index, address).await.map_err(|cause| match Errno::from_io_error(&cause) {
+        let interface = Self::named(&name)?;
+        interface.assign(address).await?;
+        Ok((interface, device))
+    }
+
+    pub(crate) fn named(name: &InterfaceName) -> Result<Self, TunnelError> {
+        let index = index_of(name)?.ok_or_else(|| TunnelError::InterfaceGone(name.clone()))?;
+        Ok(Self { name: name.clone(), index })
+    }
+
+    pub(crate) async fn assign(&self, address: IpNet) -> Result<(), TunnelError> {
+        let assigned = ask_kernel(|it| it.address().add(self.index, address.addr(), address.prefix_len()).execute());
+        assigned.await.map_err(|cause| match Errno::from_io_error(&cause) {
             Some(Errno::ACCESS | Errno::OPNOTSUPP) if address.addr().is_ipv6() => TunnelError::Ipv6Disabled(address),
             _ => TunnelError::System { action: "give the interface its address", cause },
-        })?;
-        Ok((Self { name, index }, device))
+        })
     }
 
     pub(crate) fn check_present(&self) -> Result<(), TunnelError> {
@@ -104,16 +119,21 @@ const CREATE: &str = "create the TUN interface";
 
 /// An interface without an address, which exists until the result is dropped.
 pub(crate) fn create_bare(name: &InterfaceName, mtu: u16, ipv6: bool) -> Result<tun::AsyncDevice, TunnelError> {
-    let min = if ipv6 { 1280 } else { 576 };
-    if !(min..=MAX_MTU).contains(&mtu) {
-        return Err(TunnelError::Mtu { mtu, min, max: MAX_MTU });
-    }
+    check_mtu(mtu, ipv6)?;
     // The kernel would attach us to somebody else's persistent TUN interface.
     if index_of(name)?.is_some() {
         return Err(TunnelError::InterfaceTaken(name.clone()));
     }
     tun::create_as_async(tun::Configuration::default().tun_name(name.as_str()).mtu(mtu).up())
         .map_err(|error| explain_creation(error.into(), name))
+}
+
+pub(crate) fn check_mtu(mtu: u16, ipv6: bool) -> Result<(), TunnelError> {
+    let min = if ipv6 { 1280 } else { *MTU_RANGE.start() };
+    if !(min..=MAX_MTU).contains(&mtu) {
+        return Err(TunnelError::Mtu { mtu, min, max: MAX_MTU });
+    }
+    Ok(())
 }
 
 fn explain_creation(cause: io::Error, name: &InterfaceName) -> TunnelError {
@@ -125,7 +145,7 @@ fn explain_creation(cause: io::Error, name: &InterfaceName) -> TunnelError {
     }
 }
 
-fn index_of(name: &InterfaceName) -> Result<Option<u32>, TunnelError> {
+pub(crate) fn index_of(name: &InterfaceName) -> Result<Option<u32>, TunnelError> {
     let failed = |cause| TunnelError::System { action: "look up the interface", cause };
     // Any socket will do: it only tells the kernel which network namespace is meant.
     let socket = UnixDatagram::unbound().map_err(failed)?;
@@ -136,11 +156,14 @@ fn index_of(name: &InterfaceName) -> Result<Option<u32>, TunnelError> {
     }
 }
 
-async fn assign(index: u32, address: IpNet) -> io::Result<()> {
+/// Makes one request over a netlink socket of its own.
+pub(crate) async fn ask_kernel<T, Answer>(request: impl FnOnce(rtnetlink::Handle) -> Answer) -> io::Result<T>
+where
+    Answer: Future<Output = Result<T, rtnetlink::Error>>,
+{
     let (connection, netlink, _) = rtnetlink::new_connection()?;
-    let request = netlink.address().add(index, address.addr(), address.prefix_len()).execute();
     tokio::select! {
-        result = request => result.map_err(|error| match error {
+        result = request(netlink.clone()) => result.map_err(|error| match error {
             rtnetlink::Error::NetlinkError(message) => message.to_io(),
             other => io::Error::other(other),
         }),

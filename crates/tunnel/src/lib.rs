@@ -1,13 +1,14 @@
 //! The WireGuard device of a keymesh node.
 //!
 //! The agent drives the [`Device`] port. [`EmbeddedDevice`] implements it in this process, on a TUN interface or,
-//! without privileges, on a [`MemoryTun`].
+//! without privileges, on a [`MemoryTun`]. [`KernelDevice`] implements it on the kernel's own WireGuard.
 
 mod device;
 mod embedded;
 mod engine;
 mod error;
 mod interface;
+mod kernel;
 mod latch;
 mod lookout;
 mod memory;
@@ -22,12 +23,11 @@ mod transport;
 mod tun;
 mod uapi;
 
-#[cfg(feature = "testing")]
-pub use device::MockDevice;
 pub use device::{Device, EndpointUpdate, PeerConfig, PeerStatus};
 pub use embedded::EmbeddedDevice;
 pub use error::TunnelError;
-pub use interface::{DEFAULT_MTU, InterfaceConfig, InterfaceName};
+pub use interface::{DEFAULT_MTU, InterfaceConfig, InterfaceName, MTU_RANGE};
+pub use kernel::KernelDevice;
 pub use memory::{Datagram, MemoryTun};
 pub use private_key::PrivateKey;
 pub use relay::RelayStatus;

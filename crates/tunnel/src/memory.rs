@@ -17,6 +17,7 @@ pub struct MemoryTun {
 
 /// A UDP datagram that came through the tunnel.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Datagram {
     /// The sender's mesh IP and port.
     pub source: SocketAddr,

@@ -13,6 +13,7 @@ use crate::tun::Tun;
 
 /// Something that the device saw. Signals are dropped while nobody takes them.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Signal {
     /// A datagram of another protocol reached the WireGuard port. Anybody may have sent it.
     Datagram(Vec<u8>, SocketAddr),

@@ -57,11 +57,7 @@ impl Transport {
             Listen::Everywhere(port) => (None, port),
             Listen::Loopback(port) => (Some(Ipv4Addr::LOCALHOST.into()), port),
         };
-        let explain = |cause: io::Error| match cause.kind() {
-            io::ErrorKind::AddrInUse => TunnelError::PortTaken(port),
-            io::ErrorKind::PermissionDenied => TunnelError::PortForbidden(port),
-            _ => TunnelError::System { action: "open the UDP socket", cause },
-        };
+        let explain = |cause| explain_bind(cause, port);
         let mut factory =
             UdpSocketFactory { recv_buffer_size: Some(BUFFER_BYTES), send_buffer_size: Some(BUFFER_BYTES) };
         let (socket, _) =
@@ -136,6 +132,14 @@ impl Transport {
     fn can_reach(&self, destination: SocketAddr) -> bool {
         let destination = stamp::remove(destination);
         !destination.ip().is_unspecified() && (destination.is_ipv4() || self.address.is_ipv6())
+    }
+}
+
+pub(crate) fn explain_bind(cause: io::Error, port: u16) -> TunnelError {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => TunnelError::PortTaken(port),
+        io::ErrorKind::PermissionDenied => TunnelError::PortForbidden(port),
+        _ => TunnelError::System { action: "open the UDP socket", cause },
     }
 }
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use keymesh_tenancy::{DomainId, InvalidValue, serde_as_text};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::WrapError;
@@ -74,7 +75,7 @@ impl fmt::Display for Kid {
 serde_as_text!(Kid);
 
 /// Counts a Domain's wrap keys from 1.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "i32")]
 pub struct WrapKeyVersion(i32);
 

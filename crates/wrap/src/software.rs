@@ -37,11 +37,9 @@ impl SoftwareWrapper {
     fn open_key(&self, key: &WrapKey) -> Result<Aes256Gcm, WrapError> {
         let (domain_id, version) = (key.domain_id, key.version);
         key.expect_kid(Self::KID)?;
-        let material = Envelope::try_from(key.handle.0.clone())
-            .and_then(|sealed| decrypt(&self.master, &key_binding(domain_id, version), &sealed))
-            .map_err(|_| {
-                WrapError::misconfigured(format!("the master key does not open key {version} of Domain {domain_id}"))
-            })?;
+        let material = unseal(&self.master, key).map_err(|_| {
+            WrapError::misconfigured(format!("the master key does not open key {version} of Domain {domain_id}"))
+        })?;
         Aes256Gcm::new_from_slice(material.expose()).map_err(|_| WrapError::misconfigured("it is not 32 bytes"))
     }
 
@@ -89,6 +87,11 @@ impl MasterKey {
         Ok(Self(Zeroizing::new(bytes.as_slice().try_into().map_err(|_| invalid())?)))
     }
 
+    /// Whether this is the master key that sealed `key`.
+    pub fn opens(&self, key: &WrapKey) -> bool {
+        unseal(&Aes256Gcm::new((&*self.0).into()), key).is_ok()
+    }
+
     /// The secret in standard base64.
     pub fn expose_base64(&self) -> Zeroizing<String> {
         Zeroizing::new(STANDARD.encode(self.0.as_slice()))
@@ -99,6 +102,10 @@ impl fmt::Debug for MasterKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("MasterKey(..)")
     }
+}
+
+fn unseal(master: &Aes256Gcm, key: &WrapKey) -> Result<Plaintext, WrapError> {
+    decrypt(master, &key_binding(key.domain_id, key.version), &Envelope::try_from(key.handle.0.clone())?)
 }
 
 fn decrypt(cipher: &Aes256Gcm, binding: &Binding, envelope: &Envelope) -> Result<Plaintext, WrapError> {

@@ -131,6 +131,21 @@ async fn a_given_certificate_or_plain_http_makes_tokens_without_a_pin() {
 }
 
 #[tokio::test]
+async fn a_kept_demo_prints_its_console_and_the_token_for_it() {
+    let directory = janitor::directory();
+    let mut demo = keymesh(["demo", "--keep"]).env("TMPDIR", &directory).spawn(&directory.join("log"));
+    eventually("the demo invites", async || demo.log().contains("until Ctrl-C")).await;
+    let word = |start: &str| demo.log().split_whitespace().rfind(|word| word.starts_with(start)).unwrap().to_owned();
+    let data_dir =
+        demo.log().lines().find_map(|line| Some(line.split_once("node list --data-dir ")?.1.to_owned())).unwrap();
+    assert_eq!(fs::read_to_string(format!("{data_dir}/operator-token")).unwrap().trim(), word("kmop1."));
+    let server_url = fs::read_to_string(format!("{data_dir}/server-url")).unwrap();
+    assert_eq!(word("https://"), format!("{}/console/", server_url.trim().trim_end_matches('/')));
+    keymesh(["node", "list", "--data-dir", &data_dir]).run().await.success();
+    assert!(demo.stop().await.success());
+}
+
+#[tokio::test]
 async fn the_demo_shows_every_step_and_leaves_nothing() {
     let directory = janitor::directory();
     let printed = keymesh(["demo", "--output", "json"]).env("TMPDIR", &directory).run().await.success();

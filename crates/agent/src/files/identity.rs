@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use keymesh_protocol::client::{Connection, NodeClient};
 use keymesh_registration::{BootstrapToken, Exposed, NodeSecretKey, RegistrationNonce};
 use keymesh_signing::{SigningKeys, VerifyingKey};
@@ -10,6 +12,7 @@ use keymesh_tenancy::{DomainName, Entropy, Hostname, MeshCidr, NodeId, Timestamp
 use keymesh_trust::IdentityKey;
 use keymesh_tunnel::PrivateKey;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::access::Access;
 
@@ -52,10 +55,16 @@ pub(crate) struct Profile {
     pub(crate) authority: Option<IdentityKey>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) token_file: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) joined_with: Option<TokenMark>,
     /// The server has said that the node was removed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) removed: bool,
 }
+
+/// Recognises a token, and is of no other use.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TokenMark(String);
 
 /// A step of a rotation on disk. Each may be repeated.
 #[derive(Debug, Clone, PartialEq)]
@@ -86,17 +95,22 @@ impl Identity {
 
 impl Profile {
     pub(crate) fn signing_keys(&self) -> SigningKeys {
-        SigningKeys {
-            current: self.signing_public_key,
-            previous: self.previous_signing_key,
-            transition_expires: self.transition_expires,
-        }
+        let mut keys = SigningKeys::new(self.signing_public_key);
+        keys.previous = self.previous_signing_key;
+        keys.transition_expires = self.transition_expires;
+        keys
     }
 
     pub(crate) fn set_signing_keys(&mut self, keys: SigningKeys) {
         self.signing_public_key = keys.current;
         self.previous_signing_key = keys.previous;
         self.transition_expires = keys.transition_expires;
+    }
+}
+
+impl TokenMark {
+    pub(crate) fn of(token: &BootstrapToken) -> Self {
+        Self(STANDARD.encode(Sha256::new_with_prefix("keymesh token mark").chain_update(token.expose()).finalize()))
     }
 }
 

@@ -28,6 +28,8 @@ pub(super) struct Endpoints {
     pub(super) stun: Stun,
     mesh: MeshCidr,
     fixed: Option<Endpoint>,
+    /// Without that there is no STUN, and no answer to the probes that candidates invite.
+    shares_port: bool,
     /// Empty until the first look.
     surroundings: Option<Surroundings>,
     /// Empty until the first state has said whether the server answers STUN.
@@ -49,6 +51,7 @@ impl Endpoints {
             stun: Stun::new(mesh.network(), entropy, now),
             mesh,
             fixed: config.endpoint,
+            shares_port: config.backend.shares_its_port(),
             surroundings: config.loopback_only.then(Surroundings::default),
             stun_port: None,
             current: None,
@@ -86,7 +89,10 @@ impl Endpoints {
         std::mem::take(&mut self.has_moved)
     }
 
-    pub(super) fn found(&mut self, found: Surroundings, now: Instant) {
+    pub(super) fn found(&mut self, mut found: Surroundings, now: Instant) {
+        if !self.shares_port {
+            found.candidates.clear();
+        }
         self.look_at = Some(now + LOOK_EVERY);
         if found.local.is_some_and(|local| self.last_local.replace(local).is_some_and(|before| before != local)) {
             (self.has_moved, self.last_public) = (true, None);
@@ -97,6 +103,7 @@ impl Endpoints {
     }
 
     pub(super) fn set_stun_port(&mut self, port: Option<u16>, now: Instant) {
+        let port = port.filter(|_| self.shares_port);
         let has_ended = self.stun_port.replace(port).flatten().is_some() && port.is_none();
         self.configure_stun(now);
         if has_ended {

@@ -17,6 +17,7 @@ use self::handover::Outgoing;
 use super::Effect;
 use super::warnings::{Concern, Warnings};
 use crate::PeerSummary;
+use crate::departed::departed;
 use crate::files::Identity;
 use crate::paths::{Paths, Sighting};
 
@@ -29,6 +30,7 @@ const BRIDGE_KEEPALIVE: Option<NonZeroU16> = NonZeroU16::new(25);
 
 pub(super) struct Peers {
     own_key: PublicKey,
+    own_rotations: u64,
     own_ip: IpAddr,
     mesh: IpNet,
     members: BTreeMap<NodeId, Member>,
@@ -51,6 +53,7 @@ impl Peers {
     pub(super) fn new(identity: &Identity) -> Self {
         Self {
             own_key: identity.private_key.public_key(),
+            own_rotations: 0,
             own_ip: identity.profile.mesh_ip,
             mesh: identity.profile.mesh_cidr.network(),
             members: BTreeMap::new(),
@@ -71,10 +74,7 @@ impl Peers {
     ) -> Vec<Effect> {
         self.has_state = true;
         state.peers.retain(|peer| peer.public_key != self.own_key);
-        if state.full {
-            let listed: HashSet<_> = state.peers.iter().map(|peer| peer.id).collect();
-            state.removed = self.members.keys().filter(|id| !listed.contains(id)).copied().collect();
-        }
+        state.removed = departed(&state, self.members.keys());
         // Removals go first, since a key or an address may pass to another node within one state.
         let (mut removals, mut updates) = (Vec::new(), Vec::new());
         for (id, gone) in state.removed.iter().filter_map(|id| self.members.remove_entry(id)) {
@@ -117,7 +117,6 @@ impl Peers {
 
     /// What it takes to bring the device back in line, and the same in words.
     pub(super) fn repairs(&self, device: &[PeerStatus], paths: &Paths) -> (Vec<Effect>, Vec<Correction>) {
-        let correction = |kind: &str, detail: String| Correction { kind: kind.to_owned(), detail };
         let mut strangers = by_key(device);
         let mut updates = Vec::new();
         for (id, Member { hostname, config, .. }) in &self.members {
@@ -138,10 +137,10 @@ impl Peers {
                 Some(actual) if !actual.matches(config) => ("peer_updated", Keep),
                 Some(_) => continue,
             };
-            updates.push((Effect::SetPeer(config.clone(), endpoint), correction(kind, hostname.to_string())));
+            updates.push((Effect::SetPeer(config.clone(), endpoint), Correction::new(kind, hostname.to_string())));
         }
         let unknown = device.iter().map(|peer| peer.public_key).filter(|key| strangers.contains_key(key));
-        let removals = unknown.map(|key| (Effect::RemovePeer(key), correction("peer_removed", key.to_string())));
+        let removals = unknown.map(|key| (Effect::RemovePeer(key), Correction::new("peer_removed", key.to_string())));
         removals.chain(updates).unzip()
     }
 
@@ -185,11 +184,8 @@ impl Peers {
     }
 
     pub(super) fn roll(&self) -> Option<Vec<keymesh_gateway::Member>> {
-        let entry = |(id, member): (&NodeId, &Member)| keymesh_gateway::Member {
-            id: *id,
-            hostname: member.hostname.clone(),
-            mesh_ip: member.mesh_ip,
-            gateway: member.gateway,
+        let entry = |(id, member): (&NodeId, &Member)| {
+            keymesh_gateway::Member::new(*id, member.hostname.clone(), member.mesh_ip, member.gateway)
         };
         self.has_state.then(|| self.members.iter().map(entry).collect())
     }
@@ -239,8 +235,9 @@ impl Peers {
             _ => None,
         };
         warnings.set(Concern::Peer(peer.id), objection);
-        let keepalive = BRIDGE_KEEPALIVE.filter(|_| peer.kind == NodeKind::Bridge);
-        let config = PeerConfig { public_key: peer.public_key, psk: peer.psk, endpoint, allowed_ips, keepalive };
+        let mut config = PeerConfig::new(peer.public_key, peer.psk, allowed_ips);
+        config.endpoint = endpoint;
+        config.keepalive = BRIDGE_KEEPALIVE.filter(|_| peer.kind == NodeKind::Bridge);
         Member { hostname, mesh_ip: peer.mesh_ip, gateway: peer.gateway, config }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use keymesh_protocol::Cursor;
 use keymesh_protocol::client::ClientError;
 use keymesh_protocol::keys::KeyReceipt;
-use keymesh_protocol::node::{DriftReport, EndpointReply, Heartbeat, HeartbeatReply, State};
+use keymesh_protocol::node::{DriftReport, EndpointReply, Heartbeat, HeartbeatReply, PathReport, State};
 use keymesh_registration::NodeSecretKey;
 use keymesh_signing::Envelope;
 use keymesh_tenancy::{Endpoint, NodeId, PublicKey, Timestamp};
@@ -40,6 +40,7 @@ pub(crate) enum Input {
     EndpointFound(Surroundings),
     EndpointAnswered(Result<EndpointReply, ClientError>),
     DriftAnswered(Result<(), ClientError>),
+    PathsReported(Result<(), ClientError>),
     DeviceRead(Vec<PeerStatus>),
     PathsRead(Vec<PeerStatus>),
     Signal(Signal),
@@ -88,6 +89,7 @@ pub(crate) enum Effect {
     ReadPaths,
     SetRelaying(bool),
     ReportDrift(DriftReport),
+    ReportPaths(PathReport),
     SetPeer(PeerConfig, EndpointUpdate),
     StagePeer(PeerConfig, EndpointUpdate),
     RemovePeer(PublicKey),

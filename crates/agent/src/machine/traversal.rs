@@ -47,12 +47,15 @@ impl Machine {
                 let orders = self.paths.datagram(&datagram, source, now);
                 return self.obey(orders, now);
             }
+            _ => {}
         }
         Vec::new()
     }
 
     pub(super) fn look(&mut self, device: &[PeerStatus], now: Instant) -> Vec<Effect> {
-        let orders = self.paths.look(self.peers.sightings(device), now);
+        let sight = self.peers.sightings(device);
+        let orders = self.paths.look(&sight, now);
+        self.path_reports.observe(self.paths.report(sight, now), now);
         self.obey(orders, now)
     }
 

@@ -91,11 +91,8 @@ impl Trust {
     }
 
     pub(super) fn refused(&self) -> Vec<keymesh_gateway::Member> {
-        let member = |peer: &keymesh_protocol::node::Peer| keymesh_gateway::Member {
-            id: peer.id,
-            hostname: peer.hostname.clone(),
-            mesh_ip: peer.mesh_ip,
-            gateway: peer.gateway,
+        let member = |peer: &keymesh_protocol::node::Peer| {
+            keymesh_gateway::Member::new(peer.id, peer.hostname.clone(), peer.mesh_ip, peer.gateway)
         };
         self.gate.refused().map(member).collect()
     }

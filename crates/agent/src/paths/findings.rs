@@ -1,8 +1,9 @@
-//! What `agent status` and `agent ping` say about a path.
+//! What `agent status`, `agent ping` and the server are told about a path.
 
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use keymesh_protocol::node::PathReport;
 use keymesh_tenancy::NodeId;
 
 use super::routes::{Sighting, distinct};
@@ -14,6 +15,7 @@ const NO_ADDRESS: &str = "it has reported no endpoint: its agent is not running,
 const NO_ANSWER: &str =
     "no answer: its agent is down, a firewall drops UDP, or a NAT gives each destination another port";
 const OTHER_LAN: &str = "no answer: it is on another network, or a firewall drops UDP";
+const NOT_PROBED: &str = "it has no session, and the kernel backend cannot probe: send it traffic to try this route";
 const NO_BRIDGE: &str = "there is no bridge: join a node that all can reach with a token of kind bridge";
 const BRIDGES_ARE_DIRECT: &str = "a bridge is never relayed";
 const BRIDGE_DOWN: &str = "the bridge does not answer: it is down, or its UDP port is closed";
@@ -23,13 +25,29 @@ const NOT_AT_BRIDGE: &str =
 
 impl Paths {
     pub(crate) fn path(&self, id: NodeId, sighting: Sighting) -> PeerPath {
-        let is_lost =
-            self.pairs.get(&id).is_some_and(Pair::is_lost) || self.links.get(&id).is_some_and(|link| link.is_lost());
-        match sighting.endpoint.filter(|_| sighting.handshake_age.is_some() && !is_lost) {
+        match sighting.endpoint.filter(|_| sighting.handshake_age.is_some() && !self.is_lost(id)) {
             None => PeerPath::None,
             Some(address) if self.routes(id).kind(address) == RouteKind::Relay => PeerPath::Relay,
             Some(_) => PeerPath::Direct,
         }
+    }
+
+    /// The bridges, and the peers that have had traffic. An idle pair is left out once its session ends.
+    pub(crate) fn report(&self, sight: impl Fn(NodeId) -> Sighting, now: Instant) -> PathReport {
+        let mut report = PathReport::default();
+        for id in self.links.keys().chain(self.pairs.keys()).copied() {
+            match self.path(id, sight(id)) {
+                PeerPath::Direct => report.direct.push(id),
+                PeerPath::Relay => report.relay.push(id),
+                PeerPath::None if self.pairs.get(&id).is_some_and(|pair| !pair.is_missed(now)) => {}
+                PeerPath::None => report.unreachable.extend(self.is_lost(id).then_some(id)),
+            }
+        }
+        report.abridged()
+    }
+
+    fn is_lost(&self, id: NodeId) -> bool {
+        self.pairs.get(&id).is_some_and(Pair::is_lost) || self.links.get(&id).is_some_and(|link| link.is_lost())
     }
 
     /// Whether the choice of a path may have put this address on the device.
@@ -40,7 +58,10 @@ impl Paths {
 
     /// Probes every address of a peer. The first round also puts the path in use to the test.
     pub(crate) fn examine(&mut self, id: NodeId, is_first: bool, now: Instant) -> Vec<Order> {
-        if is_first && let Some(pair) = self.pair(id, now) {
+        if is_first
+            && self.can_probe
+            && let Some(pair) = self.pair(id, now)
+        {
             pair.doubt(now);
         }
         self.links.values_mut().for_each(|link| link.hurry(now));
@@ -68,7 +89,7 @@ impl Paths {
         for address in distinct(routes.direct().into_iter().chain(endpoint.filter(|_| path == PeerPath::Direct))) {
             let is_lan = routes.kind(address) == RouteKind::Lan && routes.reported != Some(address);
             let (kind, reason) = if is_lan { (RouteKind::Lan, OTHER_LAN) } else { (RouteKind::Direct, NO_ANSWER) };
-            reports.push(report(kind, Some(address), reason));
+            reports.push(report(kind, Some(address), if self.can_probe { reason } else { NOT_PROBED }));
         }
         if reports.is_empty() {
             reports.push(report(RouteKind::Direct, None, NO_ADDRESS));

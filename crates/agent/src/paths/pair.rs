@@ -33,6 +33,8 @@ const RELAYED_REVIEW_PAUSE: Duration = ms(4000);
 const DIRECT_REVIEW_PAUSE: Duration = ms(30_000);
 /// How long answers count for nothing after a path has let probes pass and WireGuard not.
 const DISTRUST: Duration = ms(30_000);
+/// The server is told of a lost pair for this long after the last traffic for it.
+const MISSED_FOR: Duration = ms(600_000);
 const PUNCHES: u8 = 4;
 
 pub(super) struct Pair {
@@ -104,6 +106,11 @@ impl Pair {
 
     pub(super) fn is_lost(&self) -> bool {
         self.lost
+    }
+
+    /// It is lost, and was wanted not long ago.
+    pub(super) fn is_missed(&self, now: Instant) -> bool {
+        self.lost && within(self.sent_at, MISSED_FOR, now)
     }
 
     pub(super) fn is_searching(&self) -> bool {

@@ -196,3 +196,28 @@ proptest! {
         prop_assert_eq!((model.pair.deadline(), model.steps_taken), (None, steps_taken));
     }
 }
+
+#[test]
+fn a_device_that_cannot_probe_leaves_a_bridge_once_the_session_has_ended() {
+    let (now, mut bridge) = (Instant::now(), peer(3));
+    bridge.kind = NodeKind::Bridge;
+    let mut paths = end(1, vec![peer(2), bridge], now);
+    paths.received(peer(2).mesh_ip, now);
+    let relayed = |handshake_age| move |_| Sighting { endpoint: Some(address(3)), handshake_age };
+    assert_eq!(paths.leave_idle_relays(relayed(None)), []);
+
+    let paths = paths.probing(false);
+    assert_eq!(paths.leave_idle_relays(relayed(Some(LATER))), []);
+    assert_eq!(paths.leave_idle_relays(relayed(None)), [Order::Steer(peer(2).id, address(2))]);
+}
+
+#[test]
+fn a_lost_pair_is_reported_only_for_a_while_after_its_last_traffic() {
+    let (now, minute) = (Instant::now(), Duration::from_secs(60));
+    let mut paths = end(1, vec![peer(2)], now);
+    paths.sent(peer(2).mesh_ip, now);
+    paths.look(|_| Sighting::default(), now + minute);
+
+    let unreachable = |at| paths.report(|_| Sighting::default(), at).unreachable;
+    assert_eq!((unreachable(now + minute), unreachable(now + 11 * minute)), (vec![peer(2).id], vec![]));
+}

@@ -44,7 +44,7 @@ pub(super) fn certified(number: u8) -> Peer {
 
 pub(super) fn revocation(device: u64, signer: u64) -> SignedRevocation {
     let signed = Revocation::sign("default".parse().unwrap(), key(device), start_of_test(), &signing_key(signer));
-    SignedRevocation { revocation: signed.to_document(), issuer_certificates: Vec::new() }
+    SignedRevocation::new(signed.to_document(), Vec::new())
 }
 
 fn issued(number: u8, issuer: u64, change: impl FnOnce(&mut Claims)) -> Peer {

@@ -149,6 +149,27 @@ fn agents_that_lose_their_server_together_come_back_spread_out() {
 }
 
 #[test]
+fn paths_are_reported_when_they_change_and_only_then() {
+    let (answering, silent, idle) = (peer(1), peer(2), peer(3));
+    let mut rig = Rig::connected(&[answering.clone(), silent.clone(), idle]);
+    rig.entry(&answering).endpoint = "192.0.2.1:1".parse().ok();
+    rig.entry(&answering).last_handshake = Some(SECOND);
+    rig.give(Input::Signal(keymesh_tunnel::Signal::Received(answering.mesh_ip)));
+    rig.give(Input::Signal(keymesh_tunnel::Signal::Sent(silent.mesh_ip)));
+    for _ in 0..100 {
+        rig.wait(SECOND / 5);
+    }
+    let (last, count) = (rig.path_reports.last().unwrap().clone(), rig.path_reports.len());
+    assert_eq!((last.direct, last.relay, last.unreachable), (vec![answering.id], vec![], vec![silent.id]));
+
+    rig.give(Input::Signal(keymesh_tunnel::Signal::Received(answering.mesh_ip)));
+    for _ in 0..20 {
+        rig.wait(SECOND);
+    }
+    assert_eq!(rig.path_reports.len(), count);
+}
+
+#[test]
 fn a_returning_server_ends_the_back_off_of_pulls() {
     let mut rig = Rig::connected(&[]);
     for _ in 0..8 {

@@ -96,7 +96,7 @@ async fn node(State(script): State<Shared>, Path((id, route)): Path<(NodeId, Str
             let mut script = script.lock().unwrap();
             script.enrollments.push(serde_json::from_slice(&body).unwrap());
             let response = EnrollmentResponse::new(EnrollmentStatus::Pending, start_of_test());
-            script.enrollment_refusal.map_or_else(|| Json(Enrolled { response }).into_response(), refuse)
+            script.enrollment_refusal.map_or_else(|| Json(Enrolled::new(response)).into_response(), refuse)
         }
         (_, "deregister") => {
             script.lock().unwrap().deregistered.push(id);

@@ -52,6 +52,7 @@ pub(crate) fn identity(seed: u64) -> Identity {
         domain_name: DomainName::default(),
         authority: None,
         token_file: None,
+        joined_with: None,
         removed: false,
     };
     Identity {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use keymesh_protocol::client::ClientError;
 use keymesh_protocol::keys::KeyReceipt;
-use keymesh_protocol::node::{Peer, State};
+use keymesh_protocol::node::{PathReport, Peer, State};
 use keymesh_protocol::stream::NODE_STATE_UPDATED;
 use keymesh_protocol::{Cursor, Problem, ProblemCode};
 use keymesh_registration::NodeSecretKey;
@@ -28,6 +28,7 @@ pub(super) const DEVICE: u64 = 900;
 pub(super) struct Rig {
     /// The effects about certificates, which are kept apart from the others.
     pub(super) trust: Vec<TrustEffect>,
+    pub(super) path_reports: Vec<PathReport>,
     pub(super) machine: Machine,
     pub(super) now: Now,
     pub(super) device: BTreeMap<PublicKey, PeerStatus>,
@@ -50,6 +51,7 @@ impl Rig {
         let machine = Machine::new(&config, identity, access, trust, entropy.clone(), now.instant);
         Self {
             trust: Vec::new(),
+            path_reports: Vec::new(),
             machine,
             now,
             device: BTreeMap::new(),
@@ -83,6 +85,10 @@ impl Rig {
                 Effect::ReadDevice => others.extend(self.give(Input::DeviceRead(self.peers()))),
                 Effect::ReadPaths => others.extend(self.give(Input::PathsRead(self.peers()))),
                 Effect::Trust(effect) => self.trust.push(*effect),
+                Effect::ReportPaths(report) => {
+                    self.path_reports.push(report);
+                    others.extend(self.give(Input::PathsReported(Ok(()))));
+                }
                 other => others.push(other),
             }
         }
@@ -134,12 +140,13 @@ impl Rig {
         self.device.values().cloned().collect()
     }
 
-    fn stage_peer(&mut self, config: PeerConfig, update: EndpointUpdate) {
-        self.set_peer(PeerConfig { allowed_ips: Vec::new(), ..config }, update);
+    fn stage_peer(&mut self, mut config: PeerConfig, update: EndpointUpdate) {
+        config.allowed_ips.clear();
+        self.set_peer(config, update);
     }
 
     fn set_peer(&mut self, config: PeerConfig, update: EndpointUpdate) {
-        let PeerConfig { public_key, psk, endpoint, allowed_ips, keepalive } = config;
+        let PeerConfig { public_key, psk, endpoint, allowed_ips, keepalive, .. } = config;
         let (before, wanted) = (self.device.get(&public_key), endpoint.map(Into::into));
         let endpoint = match (before, update) {
             (None, _) => wanted,
@@ -147,9 +154,10 @@ impl Rig {
             (Some(before), EndpointUpdate::Offer) if before.last_handshake.is_some() => before.endpoint,
             (Some(before), _) => wanted.or(before.endpoint),
         };
-        let (psk, last_handshake) = (Some(psk), before.and_then(|before| before.last_handshake));
-        let status =
-            PeerStatus { public_key, psk, endpoint, allowed_ips, keepalive, last_handshake, rx_bytes: 0, tx_bytes: 0 };
+        let mut status = PeerStatus::new(public_key);
+        (status.psk, status.endpoint) = (Some(psk), endpoint);
+        (status.allowed_ips, status.keepalive) = (allowed_ips, keepalive);
+        status.last_handshake = before.and_then(|before| before.last_handshake);
         self.device.insert(public_key, status);
     }
 }

@@ -119,7 +119,7 @@ async fn a_node_that_cannot_enrol_runs_and_keeps_its_token_file_for_the_next_sta
 }
 
 #[tokio::test]
-async fn a_removed_node_ends_and_joins_afresh_with_a_token() {
+async fn a_removed_node_ends_and_joins_afresh_only_with_another_token() {
     let site = Site::new().await;
     let agent = site.start().await.unwrap();
     site.server.script().shut_out = Some((agent.node_id(), NskRevoked));
@@ -127,6 +127,8 @@ async fn a_removed_node_ends_and_joins_afresh_with_a_token() {
     assert_eq!(soon(site.start().await.unwrap().ended()).await, Ending::Removed);
 
     site.provide_token();
+    assert!(matches!(site.start().await, Err(AgentError::Removed)));
+    fs::write(&site.token_file, "km1.new").unwrap();
     assert_ne!(site.start().await.unwrap().node_id(), agent.node_id());
 }
 

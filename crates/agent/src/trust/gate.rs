@@ -17,6 +17,7 @@ use keymesh_trust::{CertificateBundle, IdentityKey, Permissions, Revocation, Wir
 
 use super::proof::{Examination, Proof, Refusal, decode_issuers, examine, is_same_case};
 use super::{Ledger, Policy, Reading};
+use crate::departed::departed;
 
 /// A clock that goes back by more has been set, and every verdict is in doubt.
 const CLOCK_SLACK: Duration = Duration::from_secs(1);
@@ -91,11 +92,8 @@ impl Gate {
     /// Takes the peers and revocations out of a state.
     pub(crate) fn offer(&mut self, state: &mut State, now: Timestamp) {
         self.has_state = true;
-        if state.full {
-            let listed: HashSet<_> = state.peers.iter().map(|peer| peer.id).collect();
-            state.removed = self.cases.keys().filter(|id| !listed.contains(id)).copied().collect();
-            self.needs_judging = true;
-        }
+        state.removed = departed(state, self.cases.keys());
+        self.needs_judging |= state.full;
         for (id, case) in take(&mut state.removed).iter().filter_map(|id| self.cases.remove_entry(id)) {
             self.gone.extend(case.is_admitted.then_some(id));
             self.needs_judging = true;

@@ -101,7 +101,7 @@ impl Applicant {
         let token = token.map_or("", |token| token.expose()).as_bytes();
         let request = EnrollmentRequest::sign(&self.device_key, mesh_id, hostname, Tier::default(), token, now)
             .map_err(|error| ClientError::Unreachable(format!("no request can be made: {error}")))?;
-        client.enroll(&Enroll { request, key_statement }).await
+        client.enroll(&Enroll::new(request, key_statement)).await
     }
 }
 

@@ -1,7 +1,7 @@
 //! Calls between nodes.
 
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_peers_domain::Call;
 use keymesh_protocol::node::CallParty;
 use keymesh_registration::RegistryError;
@@ -15,11 +15,11 @@ pub(crate) async fn call(
     State(app): App,
     AsNode(caller): AsNode,
     Body(callee): Body<CallParty>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     app.memory.limits.calls.admit(caller.node_id)?;
-    let call = Call { domain_id: caller.domain_id, caller: caller.node_id, callee: callee.node_id };
+    let call = Call::new(caller.domain_id, caller.node_id, callee.node_id);
     if !app.switchboard.place(call).await? {
         return Err(RegistryError::NodeNotFound.into());
     }
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }

@@ -32,7 +32,7 @@ pub(crate) async fn rotate_key(
 }
 
 pub(crate) async fn next_secret_key(State(app): App, AsNode(caller): AsNode) -> ApiResult<Json<NextSecretKey>> {
-    Ok(Json(NextSecretKey { node_secret_key: app.registry.next_secret_key(&caller).await? }))
+    Ok(Json(NextSecretKey::new(app.registry.next_secret_key(&caller).await?)))
 }
 
 pub(crate) async fn secret(

@@ -2,25 +2,24 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use keymesh_audit::Actor;
 use keymesh_protocol::ProblemCode;
 use keymesh_protocol::node::{RegisterRequest, Registration};
 use keymesh_registration::JoinRequest;
 use keymesh_tenancy::Hostname;
-use serde_json::{Value, json};
 
 use crate::auth::AsNode;
 use crate::body::Body;
 use crate::error::{ApiError, ApiResult};
 use crate::limits::Source;
+use crate::reply::{Created, Done};
 use crate::services::App;
 
 pub(crate) async fn register(
     State(app): App,
     source: Source,
     Body(body): Body<RegisterRequest>,
-) -> ApiResult<(StatusCode, Json<Registration>)> {
+) -> ApiResult<Created<Registration>> {
     let public_key = body.public_key.check().map_err(|why| ApiError::new(ProblemCode::PublicKeyInvalid, why))?;
     let token = body.token.check().map_err(|why| ApiError::new(ProblemCode::TokenInvalid, why))?;
     let mut request = JoinRequest::new(token, public_key, Hostname::from_lossy(&body.hostname));
@@ -44,12 +43,12 @@ pub(crate) async fn register(
         true => None,
         false => Some(app.provider.snapshot_for_domain(node.domain_id, node.id, None).await?),
     };
-    Ok((StatusCode::CREATED, Json(Registration::new(identity, snapshot))))
+    Ok(Created(Registration::new(identity, snapshot)))
 }
 
-pub(crate) async fn deregister(State(app): App, AsNode(caller): AsNode) -> ApiResult<Json<Value>> {
+pub(crate) async fn deregister(State(app): App, AsNode(caller): AsNode) -> ApiResult<Json<Done>> {
     let node = app.registry.remove_node(&Actor::Node(caller.node_id), caller.node_id).await?;
     app.provider.forget(&node);
     tracing::info!(node_id = %node.id, hostname = %node.hostname, "a node left");
-    Ok(Json(json!({"node_id": node.id})))
+    Ok(Json(Done { node_id: node.id }))
 }

@@ -2,10 +2,10 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_peers_domain::{EndpointReport, PeerError};
 use keymesh_protocol::Unchecked;
-use keymesh_protocol::node::{DriftReport, EndpointReply, EndpointRequest, Heartbeat, HeartbeatReply};
+use keymesh_protocol::node::{DriftReport, EndpointReply, EndpointRequest, Heartbeat, HeartbeatReply, PathReport};
 use keymesh_tenancy::InvalidValue;
 
 use crate::auth::AsNode;
@@ -36,14 +36,24 @@ pub(crate) async fn endpoint(
     let mut report = EndpointReport::new(endpoint, request.reported_at);
     let candidates: Result<_, _> = request.candidates.into_iter().map(Unchecked::check).collect();
     report.candidates = candidates.map_err(PeerError::EndpointUnparseable)?;
-    Ok(Json(app.manager.update_endpoint(caller.node_id, report).await?.into()))
+    Ok(Json(app.registry.manager().update_endpoint(caller.node_id, report).await?.into()))
 }
 
 pub(crate) async fn drift(
     State(app): App,
     AsNode(caller): AsNode,
     Body(report): Body<DriftReport>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     app.registry.report_drift(&caller, report).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
+}
+
+pub(crate) async fn paths(
+    State(app): App,
+    AsNode(caller): AsNode,
+    Body(report): Body<PathReport>,
+) -> ApiResult<NoContent> {
+    app.memory.limits.path_reports.admit(caller.node_id)?;
+    app.registry.report_paths(&caller, report).await?;
+    Ok(NoContent)
 }

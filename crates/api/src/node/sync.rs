@@ -3,36 +3,56 @@
 use std::convert::Infallible;
 
 use axum::body::Body;
-use axum::extract::State;
-use axum::http::HeaderMap;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::extract::{FromRequestParts, State};
+use axum::http::request::Parts;
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use keymesh_protocol::node;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::auth::AsNode;
 use crate::error::{ApiError, ApiResult};
+use crate::openapi::{Input, Operation};
 use crate::params::Query;
+use crate::reply::{EventStream, Written};
 use crate::services::App;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct Since {
+    /// The cursor of an earlier state, for only what has changed since.
     since: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct Extras {
+    /// Also sends `peer_calling`.
     #[serde(default)]
     calls: bool,
+}
+
+pub(crate) struct LastEventId(Option<String>);
+
+impl<S: Sync> FromRequestParts<S> for LastEventId {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        let given = parts.headers.get("last-event-id").filter(|id| !id.is_empty());
+        Ok(Self(given.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned())))
+    }
+}
+
+impl Input for LastEventId {
+    fn describe(operation: &mut Operation) {
+        operation.header("Last-Event-ID", false);
+    }
 }
 
 pub(crate) async fn state(
     State(app): App,
     AsNode(caller): AsNode,
     Query(query): Query<Since>,
-) -> ApiResult<impl IntoResponse> {
+) -> ApiResult<Written<node::State>> {
     // A cursor that cannot be read is one that cannot be served, and gets the whole state.
     let since = query.since.and_then(|cursor| cursor.parse().ok());
     let mut snapshot = app.provider.snapshot_for_domain(caller.domain_id, caller.node_id, since).await?;
@@ -48,26 +68,18 @@ pub(crate) async fn state(
     state.secret_refs = secret_refs?;
     state.revocations = revocations.transpose()?.unwrap_or_default();
     state.stun_port = app.site.stun_port;
-    Ok(([(CONTENT_TYPE, "application/json")], peers.within(&state).map_err(ApiError::internal)?))
+    Ok(peers.within(&state).map_err(ApiError::internal)?.into())
 }
 
 pub(crate) async fn events(
     State(app): App,
     AsNode(caller): AsNode,
     Query(extras): Query<Extras>,
-    headers: HeaderMap,
-) -> ApiResult<impl IntoResponse> {
-    let last_event_id = headers.get("last-event-id").filter(|id| !id.is_empty());
-    let last_event_id = last_event_id.map(|id| String::from_utf8_lossy(id.as_bytes()));
+    LastEventId(last_event_id): LastEventId,
+) -> ApiResult<EventStream> {
     let subscription = app.bus.subscribe(caller.domain_id, caller.node_id, last_event_id.as_deref()).await?;
     let subscription = if extras.calls { subscription.with_calls() } else { subscription };
     // A removal between authentication and subscription would lie before the stream, and never end it.
     app.registry.authenticate(caller.secret_key, |_| true).await?;
-
-    let headers = [
-        ("content-type", "text/event-stream"),
-        ("cache-control", "no-cache, no-store, no-transform"),
-        ("x-accel-buffering", "no"),
-    ];
-    Ok((headers, Body::from_stream(subscription.into_stream().map(Ok::<_, Infallible>))))
+    Ok(EventStream(Body::from_stream(subscription.into_stream().map(Ok::<_, Infallible>))))
 }

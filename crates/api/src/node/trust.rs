@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_protocol::trust::{Enroll, Enrolled, RenewStatement};
 use keymesh_trust::EnrollmentService;
 
@@ -18,15 +18,15 @@ pub(crate) async fn enroll(
 ) -> ApiResult<Json<Enrolled>> {
     app.memory.limits.announcements.admit(caller.node_id)?;
     let response = app.registry.enroller(&caller, body.key_statement).enroll(&body.request).await?;
-    Ok(Json(Enrolled { response }))
+    Ok(Json(Enrolled::new(response)))
 }
 
 pub(crate) async fn renew_statement(
     State(app): App,
     AsNode(caller): AsNode,
     Body(body): Body<RenewStatement>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     app.memory.limits.announcements.admit(caller.node_id)?;
     app.registry.renew_statement(&caller, &body.key_statement).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }

@@ -2,18 +2,30 @@
 
 use axum::Json;
 use axum::extract::State;
+use keymesh_audit::Excerpt;
 use keymesh_protocol::audit::{Anchor, Entry, Verdict};
 use keymesh_protocol::operator::List;
 use keymesh_registration::Page;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::auth::AsOperator;
-use crate::error::ApiResult;
+use crate::error::{ApiError, ApiResult};
 use crate::params::{self, Paging, Path, Query};
 use crate::services::App;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct Selection {
+    /// Only the entries about this, as in `node:<id>`.
+    subject: Option<String>,
+    /// Starts at the end of the trail.
+    #[serde(default)]
+    newest_first: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct Expectation {
+    /// The anchor of an earlier verdict, which the chain must still pass through.
     anchor: Option<Anchor>,
 }
 
@@ -22,9 +34,15 @@ pub(crate) async fn list(
     _: AsOperator,
     Path(domain): Path<String>,
     Query(paging): Query<Paging>,
+    Query(selection): Query<Selection>,
 ) -> ApiResult<Json<List<Entry>>> {
     let (domain, page) = (app.registry.find_domain(&domain).await?, paging.request()?);
-    let records = app.auditor.records(domain.id, page.after.unwrap_or(0), page.limit + 1).await?;
+    if selection.subject.as_ref().is_some_and(|subject| subject.contains(char::is_control)) {
+        return Err(ApiError::malformed("subject holds a control character"));
+    }
+    let mut excerpt = Excerpt::first(page.limit + 1);
+    (excerpt.after, excerpt.subject, excerpt.newest_first) = (page.after, selection.subject, selection.newest_first);
+    let records = app.auditor.records(domain.id, &excerpt).await?;
     Ok(params::list(Page::cut(records, page.limit), |record| record.id, Entry::from))
 }
 

@@ -2,22 +2,22 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use keymesh_protocol::operator::{CreateDomain, Domain, DomainSettings, List};
 
 use crate::auth::AsOperator;
 use crate::body::Body;
 use crate::error::ApiResult;
 use crate::params::{self, Paging, Path, Query};
+use crate::reply::Created;
 use crate::services::App;
 
 pub(crate) async fn create(
     State(app): App,
     AsOperator(actor): AsOperator,
     Body(body): Body<CreateDomain>,
-) -> ApiResult<(StatusCode, Json<Domain>)> {
+) -> ApiResult<Created<Domain>> {
     let domain = app.registry.create_domain(&actor, body.name, body.mesh_cidr, body.settings.into()).await?;
-    Ok((StatusCode::CREATED, Json(domain.into())))
+    Ok(Created(domain.into()))
 }
 
 pub(crate) async fn list(

@@ -8,7 +8,6 @@ use keymesh_protocol::ProblemCode;
 use keymesh_protocol::keys::{IssuedSession, RotateSigningKey, Rotation, SessionRequest, WrapKeyStatus};
 use keymesh_signing::SigningKeys;
 use keymesh_tenancy::DomainId;
-use serde_json::{Value, json};
 
 use super::nodes::node_id;
 use crate::Services;
@@ -16,6 +15,7 @@ use crate::auth::AsOperator;
 use crate::body::Body;
 use crate::error::{ApiError, ApiResult};
 use crate::params::Path;
+use crate::reply::Done;
 use crate::services::App;
 
 const DEFAULT_TRANSITION_SECONDS: u64 = 3600;
@@ -40,10 +40,10 @@ pub(crate) async fn rotate_secret_key(
     State(app): App,
     AsOperator(actor): AsOperator,
     Path(id): Path<String>,
-) -> ApiResult<Json<Value>> {
+) -> ApiResult<Json<Done>> {
     let node_id = node_id(&id)?;
     app.registry.request_secret_key_rotation(&actor, node_id).await?;
-    Ok(Json(json!({"node_id": node_id})))
+    Ok(Json(Done { node_id }))
 }
 
 pub(crate) async fn rotate_wrap_key(

@@ -2,9 +2,9 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_protocol::keys::Rotation;
-use keymesh_protocol::operator::{List, Node, NodeDetail};
+use keymesh_protocol::operator::{List, Node, NodeDetail, NodePaths};
 use keymesh_registration::RegistryError;
 use keymesh_registration::ports::NodeOverview;
 use keymesh_tenancy::NodeId;
@@ -26,6 +26,16 @@ pub(crate) async fn list(
     Ok(params::list(page, |overview| overview.node.id, |overview| Node::of(overview, now)))
 }
 
+pub(crate) async fn paths(
+    State(app): App,
+    _: AsOperator,
+    Path(domain): Path<String>,
+    Query(paging): Query<Paging>,
+) -> ApiResult<Json<List<NodePaths>>> {
+    let page = app.registry.paths(app.registry.find_domain(&domain).await?.id, paging.request()?).await?;
+    Ok(params::list(page, |(node_id, _)| *node_id, NodePaths::from))
+}
+
 pub(crate) async fn find(
     State(app): App,
     _: AsOperator,
@@ -43,11 +53,11 @@ pub(crate) async fn remove(
     State(app): App,
     AsOperator(actor): AsOperator,
     Path(id): Path<String>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     let node = app.registry.remove_node(&actor, node_id(&id)?).await?;
     app.provider.forget(&node);
     tracing::info!(node_id = %node.id, hostname = %node.hostname, "a node was removed");
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }
 
 pub(crate) fn node_id(text: &str) -> Result<NodeId, RegistryError> {

@@ -39,7 +39,7 @@ pub(crate) async fn purge_orphans(
         Some(domain) => Some(app.registry.find_domain(&domain).await?.id),
         None => None,
     };
-    Ok(Json(Purge { dry_run, items: shown(&app, app.custodian.purge_orphans(&actor, domain_id, dry_run).await?) }))
+    Ok(Json(Purge::new(dry_run, shown(&app, app.custodian.purge_orphans(&actor, domain_id, dry_run).await?))))
 }
 
 fn shown(app: &Services, holdings: Vec<Holding>) -> Vec<Kept> {

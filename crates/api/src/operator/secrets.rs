@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_protocol::operator::List;
 use keymesh_protocol::secrets::{SecretName, SecretRef, SetSecret};
 use keymesh_registration::{Page, RegistryError};
@@ -41,8 +41,8 @@ pub(crate) async fn remove(
     State(app): App,
     AsOperator(actor): AsOperator,
     Path((id, name)): Path<(String, String)>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     let name = name.parse().map_err(|_| RegistryError::SecretNotFound)?;
     app.registry.remove_secret(&actor, node_id(&id)?, &name).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }

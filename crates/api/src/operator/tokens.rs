@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use keymesh_protocol::operator::{CreateToken, IssuedToken, List, Token};
 use keymesh_registration::RegistryError;
 
@@ -10,6 +9,7 @@ use crate::auth::AsOperator;
 use crate::body::Body;
 use crate::error::ApiResult;
 use crate::params::{self, Paging, Path, Query};
+use crate::reply::Created;
 use crate::services::App;
 
 pub(crate) async fn create(
@@ -17,11 +17,11 @@ pub(crate) async fn create(
     AsOperator(actor): AsOperator,
     Path(domain): Path<String>,
     Body(terms): Body<CreateToken>,
-) -> ApiResult<(StatusCode, Json<IssuedToken>)> {
+) -> ApiResult<Created<IssuedToken>> {
     let domain = app.registry.find_domain(&domain).await?;
     let (token, secret) = app.registry.create_token(&actor, domain.id, terms.into(), app.site.ca).await?;
     let issued = IssuedToken::new(Token::of(&token, token.created_at), secret, &app.site.public_url);
-    Ok((StatusCode::CREATED, Json(issued)))
+    Ok(Created(issued))
 }
 
 pub(crate) async fn list(

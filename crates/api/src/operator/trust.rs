@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use keymesh_protocol::operator::List;
 use keymesh_protocol::trust::{Approval, Authority, Enrollment, Revoke};
 use keymesh_registration::RegistryError;
@@ -55,7 +55,7 @@ pub(crate) async fn revoke(
     AsOperator(actor): AsOperator,
     Path(domain): Path<String>,
     Body(body): Body<Revoke>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<NoContent> {
     let domain = app.registry.find_domain(&domain).await?;
     match (body.revocation, body.device_key) {
         (Some(signed), None) => {
@@ -64,5 +64,5 @@ pub(crate) async fn revoke(
         (None, Some(device_key)) => app.registry.revoke_key(&actor, &domain, device_key).await?,
         _ => return Err(ApiError::malformed("give either revocation or device_key")),
     }
-    Ok(StatusCode::NO_CONTENT)
+    Ok(NoContent)
 }

@@ -76,7 +76,7 @@ async fn altered_and_replayed_copies_lose_and_are_repaired() {
     let tamper = || {
         let bad = outdated.iter().zip(&good).map(|(old, present)| {
             let blob = if old == present { Blob { version: u64::MAX, ..old.clone() } } else { old.clone() };
-            Deposit { blob, replaces: Some(present.digest()) }
+            Deposit::new(blob, Some(present.digest()))
         });
         assert_ne!(world.server.take(&key, bad.collect()).unwrap(), good);
     };

@@ -44,7 +44,7 @@ async fn a_holder_has_nothing_readable_and_serves_only_the_private_key_within_it
     assert!(!["annas-phone", "10.200.0.2", psk].iter().any(|secret| held.contains(secret)));
 
     let (caller, key) = (calling(&Machine::new(&world, 4, 1), &holder), |seed| GatewayKey::new(&[seed; 32]).unwrap());
-    let body = serde_json::json!(keymesh_protocol::recovery::StoreRequest { identity, deposit: blob.clone().into() });
+    let body = serde_json::json!(keymesh_protocol::recovery::StoreRequest::new(identity, blob.clone().into()));
     for operation in [Operation::Store, Operation::Retrieve, Operation::Sync] {
         assert!(caller.proven(&key(8), operation, &body).await.unwrap_err().to_string().contains("does not prove"));
     }

@@ -44,11 +44,11 @@ struct Session {
 #[async_trait]
 impl Holder for Neighbour {
     async fn store(&self, key: &GatewayKey, deposit: Deposit) -> Result<(), HolderError> {
-        self.proven(key, Operation::Store, &StoreRequest { identity: key.identity(), deposit }).await.map(drop)
+        self.proven(key, Operation::Store, &StoreRequest::new(key.identity(), deposit)).await.map(drop)
     }
 
     async fn retrieve(&self, key: &GatewayKey) -> Result<Vec<Blob>, HolderError> {
-        self.proven(key, Operation::Retrieve, &RetrieveRequest { identity: key.identity() }).await
+        self.proven(key, Operation::Retrieve, &RetrieveRequest::new(key.identity())).await
     }
 
     async fn sync(&self, key: &GatewayKey, request: &SyncRequest) -> Result<Vec<Blob>, HolderError> {
@@ -73,7 +73,7 @@ impl Neighbour {
         body: &impl Serialize,
     ) -> Result<Vec<Blob>, HolderError> {
         let (mut session, body) = (self.open().await?, serde_json::to_vec(body).map_err(HolderError::new)?);
-        let ChallengeReply { challenge } = session.call(Request::post(CHALLENGE_ROUTE), Vec::new()).await?;
+        let ChallengeReply { challenge, .. } = session.call(Request::post(CHALLENGE_ROUTE), Vec::new()).await?;
         let proof = key.prove(&Transcript { challenge, holder: &session.holder, operation, body: &body });
         let request = Request::post(route(operation))
             .header(CHALLENGE_HEADER, challenge.0.to_string())

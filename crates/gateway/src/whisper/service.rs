@@ -99,7 +99,7 @@ async fn converse(core: &Core, socket: TcpStream, routes: Router) -> io::Result<
 
 async fn challenge(State(core): App, Extension(ends): Extension<Ends>) -> Result<Json<ChallengeReply>, Refusal> {
     let issued = core.shelf.challenges.issue(ends.other, SystemClock.now(), &OsEntropy);
-    Ok(Json(ChallengeReply { challenge: issued.map_err(|error| Refusal(Problem::new(ProblemCode::Internal, error)))? }))
+    Ok(Json(ChallengeReply::new(issued.map_err(|error| Refusal(Problem::new(ProblemCode::Internal, error)))?)))
 }
 
 async fn exchange(
@@ -116,7 +116,7 @@ async fn exchange(
     let too_large = |_| Refusal(Problem::new(ProblemCode::BodyTooLarge, "a body may be 1 MiB at most"));
     let body = to_bytes(body, MAX_BODY).await.map_err(too_large)?;
 
-    let RetrieveRequest { identity } = parse(&body)?;
+    let RetrieveRequest { identity, .. } = parse(&body)?;
     let transcript = Transcript { challenge, holder: &ends.holder, operation, body: &body };
     core.shelf.challenges.redeem(&ends.other, identity, &transcript, &proof, SystemClock.now())?;
     let (deposits, omit_blobs) = match operation {

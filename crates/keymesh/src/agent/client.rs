@@ -49,10 +49,12 @@ pub(super) struct Named {
 }
 
 pub(super) async fn run(command: Command, data_dir: &Path, output: Output) -> Result<()> {
-    let clients = GatewayClients(data_dir);
+    let clients = GatewayClients::new(data_dir);
     let (name, status) = match command {
         Command::Add { name, qr, public_key } => {
-            let added = clients.add(&NewClient { name, public_key }).await?;
+            let mut new = NewClient::new(name);
+            new.public_key = public_key;
+            let added = clients.add(&new).await?;
             warn_if_only_here([&added.client]);
             let text = if qr { qr_code(&added.config)? } else { added.config.trim_end().to_owned() };
             return output.show(&added, |_| text);
@@ -65,7 +67,7 @@ pub(super) async fn run(command: Command, data_dir: &Path, output: Output) -> Re
             return output.show(&list, |list| listed(&list.items));
         }
         Command::Import { file } => {
-            let request = ImportRequest { config: read_text(&file)?.to_string() };
+            let request = ImportRequest::new(&read_text(&file)?);
             let imported =
                 clients.import(&request).await.with_context(|| format!("cannot import {}", file.display()))?;
             imported.notes.iter().for_each(|note| tracing::warn!("{}", printable(note)));

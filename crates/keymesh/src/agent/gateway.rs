@@ -9,6 +9,7 @@ use keymesh_agent::InterfaceName;
 use keymesh_gateway::{ClientEndpoint, GatewayConfig, Timings};
 use keymesh_tenancy::MeshCidr;
 
+use super::time_within;
 use crate::failure::WrongCall;
 
 #[derive(clap::Args)]
@@ -41,21 +42,26 @@ pub(super) struct Args {
     gateway_peer: Vec<SocketAddr>,
     /// How often to ask the other gateways whether they live
     #[arg(long, value_name = "DURATION", default_value_t = Timings::default().heartbeat.into())]
+    #[arg(value_parser = time_within(Timings::RANGE))]
     gateway_heartbeat_interval: Duration,
     /// How often to compare and repair all copies
     #[arg(long, value_name = "DURATION", default_value_t = Timings::default().sync.into())]
+    #[arg(value_parser = time_within(Timings::RANGE))]
     gateway_sync_interval: Duration,
     /// How often to repeat a failed call to a holder, before waiting for the next heartbeat
     #[arg(long, value_name = "COUNT", default_value_t = Timings::default().retries)]
     gateway_retries: u8,
     /// The pause before the first of those; each further one is twice as long
     #[arg(long, value_name = "DURATION", default_value_t = Timings::default().retry_delay.into())]
+    #[arg(value_parser = time_within(Timings::RANGE))]
     gateway_retry_delay: Duration,
     /// How often to look for copies whose gateway is gone
     #[arg(long, value_name = "DURATION", default_value_t = Timings::default().orphan_scan.into())]
+    #[arg(value_parser = time_within(Timings::RANGE))]
     gateway_orphan_scan_interval: Duration,
     /// How long to keep those
     #[arg(long, value_name = "DURATION", default_value_t = Timings::default().orphan_purge_after.into())]
+    #[arg(value_parser = time_within(Timings::RANGE))]
     gateway_orphan_purge_after: Duration,
 }
 

@@ -1,17 +1,19 @@
 //! `keymesh agent up`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::pin::pin;
 
 use anyhow::{anyhow, bail};
 use humantime::Duration;
 use keymesh_agent::{
-    Agent, AgentConfig, AgentError, DEFAULT_INTERFACE, DEFAULT_LISTEN_PORT, DEFAULT_MTU, Ending, InterfaceName,
-    Intervals, MetadataHeader, MetadataUrl, StunServer, TokenSource,
+    Agent, AgentConfig, AgentError, Backend, DEFAULT_INTERFACE, DEFAULT_LISTEN_PORT, DEFAULT_MTU, Ending,
+    InterfaceName, Intervals, MTU_RANGE, MetadataHeader, MetadataUrl, StunServer, TokenSource,
 };
 use keymesh_protocol::ServerUrl;
 use keymesh_tenancy::Endpoint;
 
+use super::time_within;
 use crate::failure::WrongCall;
 use crate::shutdown::shutdown_signal;
 
@@ -46,11 +48,17 @@ pub(super) struct Args {
     /// A label to give when joining; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
     metadata: Vec<(String, String)>,
+    /// Where WireGuard runs: embedded, or kernel, which has no STUN and cannot be a bridge or a gateway
+    #[arg(long, value_name = "BACKEND", default_value = "embedded")]
+    backend: Backend,
+    /// Serve Prometheus metrics here, in plain HTTP and without a credential
+    #[arg(long, value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
     /// The interface to create
     #[arg(long, value_name = "NAME", default_value = DEFAULT_INTERFACE)]
     interface: InterfaceName,
     /// The interface's MTU
-    #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU)]
+    #[arg(long, value_name = "BYTES", default_value_t = DEFAULT_MTU, value_parser = mtu)]
     mtu: u16,
     /// WireGuard's UDP port; 0 picks a free one
     #[arg(long, value_name = "PORT", default_value_t = DEFAULT_LISTEN_PORT)]
@@ -66,12 +74,15 @@ pub(super) struct Args {
     cache_state: bool,
     /// How often to compare the interface with the server's state
     #[arg(long, value_name = "DURATION", default_value_t = Intervals::default().reconcile.into())]
+    #[arg(value_parser = time_within(Intervals::RANGE))]
     reconcile_interval: Duration,
     /// How often to tell the server that this node is alive
     #[arg(long, value_name = "DURATION", default_value_t = Intervals::default().heartbeat.into())]
+    #[arg(value_parser = time_within(Intervals::RANGE))]
     heartbeat_interval: Duration,
     /// How long the event stream may be silent; the server writes every 25s
     #[arg(long, value_name = "DURATION", default_value_t = Intervals::default().stream_timeout.into())]
+    #[arg(value_parser = time_within(Intervals::RANGE))]
     stream_timeout: Duration,
     /// Refuse peers without a valid certificate; a token that names an authority implies it
     #[arg(long)]
@@ -119,6 +130,8 @@ impl Args {
         config.hostname = self.hostname;
         config.metadata = labels.try_into().map_err(|error| WrongCall(format!("{error}")))?;
         config.interface = Some(self.interface);
+        config.backend = self.backend;
+        config.metrics_listen = self.metrics_listen;
         config.cache_state = self.cache_state;
         config.mtu = self.mtu;
         config.listen_port = self.listen_port;
@@ -135,6 +148,11 @@ impl Args {
     }
 }
 
+fn mtu(text: &str) -> Result<u16, String> {
+    let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
+    mtu.ok_or_else(|| format!("choose one from {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
+}
+
 fn label(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
     pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("write it as KEY=VALUE")
@@ -142,7 +160,9 @@ fn label(text: &str) -> Result<(String, String), &'static str> {
 
 fn classify(error: AgentError) -> anyhow::Error {
     match error {
-        AgentError::NoServer | AgentError::NoToken | AgentError::Interval(_) => anyhow!(WrongCall(error.to_string())),
+        AgentError::NoServer | AgentError::NoToken | AgentError::NeedsEmbedded(_) => {
+            anyhow!(WrongCall(error.to_string()))
+        }
         other => other.into(),
     }
 }

@@ -12,14 +12,17 @@ use keymesh_protocol::operator::CreateToken;
 use keymesh_server::{Installation, KeyStore, Server, ServerConfig, data_dir};
 use keymesh_tenancy::Entropy;
 use tokio::time::timeout;
+use zeroize::Zeroizing;
 
 pub(super) const DOMAIN: &str = "default";
 const ECHO_PORT: u16 = 7;
+const CHAT_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Mesh {
     directory: PathBuf,
     pub(super) server: Server,
     pub(super) operator: OperatorClient,
+    pub(super) operator_token: Zeroizing<String>,
     pub(super) nodes: Vec<Node>,
 }
 
@@ -40,9 +43,10 @@ impl Mesh {
         let server = Server::start(installation, keys, config).await?;
 
         let trust = Trust::Authorities(Authorities::from_pem(&read_text(&server_dir.join(data_dir::CA))?)?);
-        let token = read_text(&server_dir.join(data_dir::OPERATOR_TOKEN))?.trim().parse()?;
-        let operator = Connection::new(server.public_url().clone(), &trust)?.as_operator(token);
-        Ok(Self { directory: directory.to_owned(), server, operator, nodes: Vec::new() })
+        let operator_token = read_text(&server_dir.join(data_dir::OPERATOR_TOKEN))?;
+        let operator =
+            Connection::new(server.public_url().clone(), &trust)?.as_operator(operator_token.trim().parse()?);
+        Ok(Self { directory: directory.to_owned(), server, operator, operator_token, nodes: Vec::new() })
     }
 
     pub(super) fn server_dir(&self) -> PathBuf {
@@ -94,6 +98,15 @@ impl Node {
             count += u32::from(datagram.payload.len() == size_of::<u32>());
         }
         count
+    }
+
+    /// Keeps a session going, so that the console has a path to show. It never returns.
+    pub(super) async fn chat_with(&self, other: &Self) -> ! {
+        loop {
+            self.reaches(other, CHAT_PAUSE).await;
+            other.reaches(self, CHAT_PAUSE).await;
+            tokio::time::sleep(CHAT_PAUSE).await;
+        }
     }
 
     /// Whether it is in the middle of a rotation, its own or a peer's.

@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::time::{interval, sleep, timeout};
 
 use super::mesh::{Mesh, Node};
-use crate::output::{Output, print_line};
+use crate::output::{Output, print_json_line, print_line};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 const PACKET_INTERVAL: Duration = Duration::from_millis(10);
@@ -46,6 +46,12 @@ pub(super) async fn run(mesh: &mut Mesh, output: Output) -> Result<()> {
 pub(super) fn invite(mesh: &Mesh, output: Output) -> Result<()> {
     let [server, node] = [mesh.server_dir(), mesh.node_dir("alpha")].map(|dir| printable(&dir.to_string_lossy()));
     let (server, node) = (shlex::try_quote(&server)?, shlex::try_quote(&node)?);
+    let console = format!(
+        "Open {} and accept its certificate. Sign in with {}",
+        mesh.server.console_url(),
+        mesh.operator_token.trim()
+    );
+    report(output, "console", &console)?;
     let invitation = format!(
         "The mesh runs until Ctrl-C. In another terminal, try:\n\n    keymesh node list --data-dir {server}\n    \
          keymesh events --data-dir {server}\n    keymesh agent status --data-dir {node}\n"
@@ -56,7 +62,7 @@ pub(super) fn invite(mesh: &Mesh, output: Output) -> Result<()> {
 pub(super) fn report(output: Output, step: &str, observed: &str) -> Result<()> {
     match output {
         Output::Text => print_line(&format!("{step:<8} {observed}")),
-        Output::Json => print_line(&json!({"step": step, "observed": observed}).to_string()),
+        Output::Json => print_json_line(&json!({"step": step, "observed": observed})),
     }
 }
 

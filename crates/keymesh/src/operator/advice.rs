@@ -34,6 +34,8 @@ fn next_step(code: ProblemCode) -> &'static str {
         Unauthorized | NskRevoked | NodeIdMismatch => {
             "Pass the operator-token file of this server's data directory as --operator-token-file"
         }
+        ReadOnlyToken => "Use a token from `keymesh operator create --role admin`",
+        OperatorNameTaken | OperatorNotFound => "`keymesh operator list` shows the tokens",
         TokenInvalid | TokenConsumed | TokenExpired | TokenRevoked => "Make a new one with `keymesh token create`",
         NotFound | MethodNotAllowed => "Check the path in --server, and that the server is as new as this command",
         DomainNotFound => "`keymesh domain list` shows the Domains",

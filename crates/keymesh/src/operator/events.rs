@@ -5,10 +5,10 @@ use std::time::Duration;
 use keymesh_host::printable;
 use keymesh_protocol::Cursor;
 use keymesh_protocol::client::{ClientError, OperatorClient};
-use keymesh_protocol::operator::{Event, List};
+use keymesh_protocol::operator::Event;
 
 use super::Target;
-use crate::output::{Output, print_line, time};
+use crate::output::{Output, print_json_line, print_line, time};
 use crate::shutdown::shutdown_signal;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -25,7 +25,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(Args { follow, target }: Args, output: Output) -> anyhow::Result<()> {
     let print = |event: Event| match output {
         Output::Text => print_line(&line(&event)),
-        Output::Json => print_line(&serde_json::to_string(&event)?),
+        Output::Json => print_json_line(&event),
     };
     target
         .call(async |client| {
@@ -45,7 +45,7 @@ pub(crate) async fn run(Args { follow, target }: Args, output: Output) -> anyhow
                     Ok(())
                 })
                 .await?;
-                print_line(&serde_json::to_string_pretty(&List { items, next: None })?)
+                output.list(items, |_| String::new())
             }
         })
         .await

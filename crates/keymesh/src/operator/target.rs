@@ -27,7 +27,7 @@ pub(super) struct Target {
     /// The server's URL
     #[arg(long, value_name = "URL")]
     server: Option<ServerUrl>,
-    /// A copy of the server's operator-token file
+    /// A file with a token from `keymesh operator create`, or a copy of the server's operator-token
     #[arg(long, value_name = "FILE")]
     operator_token_file: Option<PathBuf>,
     /// The CA to trust in place of the system's, such as a copy of the server's ca.pem

@@ -23,7 +23,7 @@ pub(super) struct KeyArgs {
     signer: Adapter,
     /// The key that seals software wrap keys [default: DIR/master.key]
     #[arg(long, value_name = "FILE")]
-    master_key_file: Option<PathBuf>,
+    pub(super) master_key_file: Option<PathBuf>,
     /// The PKCS#11 library of an HSM
     #[arg(long, value_name = "FILE")]
     pkcs11_module: Option<PathBuf>,

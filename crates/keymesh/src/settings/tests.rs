@@ -207,3 +207,16 @@ fn help_names_variables_without_their_values_even_beside_a_broken_file() {
 fn the_real_command_tree_is_consistent() {
     prepare(crate::Cli::command()).debug_assert();
 }
+
+#[test]
+fn a_value_out_of_range_is_named_with_its_line() {
+    for (command, setting) in [
+        ("agent up", "mtu = 9000"),
+        ("agent up", "heartbeat_interval = '1ms'"),
+        ("agent up", "gateway_sync_interval = '0s'"),
+        ("server", "nats_url = 'http://user:hunter2@nats'"),
+    ] {
+        let message = wrong_call::<crate::Cli>(command, "", &format!("\n{setting}"));
+        assert!(message.contains("line 2: bad value") && !message.contains("hunter2"), "{message}");
+    }
+}

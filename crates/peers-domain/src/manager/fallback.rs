@@ -5,7 +5,7 @@ use keymesh_tenancy::{AssignmentId, DomainId, Endpoint, EventId, NodeId, StoreEr
 use serde_json::json;
 
 use super::{Manager, Transaction};
-use crate::relay::Chooser;
+use crate::chooser::Chooser;
 use crate::{Fallback, OutboxEvent, OutboxKind, Peer, PeerError, RelayAssignment};
 
 impl Manager {

@@ -7,8 +7,8 @@ use keymesh_tenancy::{DomainId, NodeId, PeerId, PskId, StoreError};
 use keymesh_wrap::WrapKey;
 
 use super::Transaction;
+use crate::chooser::Chooser;
 use crate::events::{PeerDeregistered, PeerPskAssigned, PeerRegistered};
-use crate::relay::Chooser;
 use crate::{Peer, PeerError, PeerSecret, Psk};
 
 impl Transaction<'_> {

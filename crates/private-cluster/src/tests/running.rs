@@ -41,7 +41,7 @@ async fn data_below_closed_parents_survives_restarts_and_moves_to_awkward_paths(
         let url = fs::read_to_string(data_dir.join("postgres/url")).unwrap();
         assert_eq!(url.trim(), cluster.url());
         assert_eq!(!url.contains("host=/proc/"), direct, "{url}");
-        let dump = Command::new(cluster.program("pg_dump").unwrap()).env_clear().arg(cluster.url()).output();
+        let dump = PrivateCluster::client(&data_dir.join("postgres"), "pg_dump").unwrap().output();
         assert!(stdout(dump.unwrap()).contains("büro"));
         cluster.stop().await.unwrap();
         assert_eq!([mode(parent.path()), mode(&data_dir)], [0o700; 2]);

@@ -13,7 +13,9 @@ use reqwest::{Method, RequestBuilder};
 use super::{ClientError, Connection, EventStream};
 use crate::Cursor;
 use crate::keys::{KeyOffer, KeyReceipt, NextSecretKey};
-use crate::node::{CallParty, DriftReport, EndpointReply, EndpointRequest, Heartbeat, HeartbeatReply, State};
+use crate::node::{
+    CallParty, DriftReport, EndpointReply, EndpointRequest, Heartbeat, HeartbeatReply, PathReport, State,
+};
 use crate::secrets::{Secret, SecretName, SecretValue};
 use crate::trust::{Enroll, Enrolled, RenewStatement};
 
@@ -60,6 +62,11 @@ impl NodeClient {
     /// Says what the agent had to put right.
     pub async fn report_drift(&self, report: &DriftReport) -> Result<(), ClientError> {
         self.connection.command(self.request(Method::POST, "drift").json(report)).await
+    }
+
+    /// Says how the node reaches the peers that it has traffic with.
+    pub async fn report_paths(&self, report: &PathReport) -> Result<(), ClientError> {
+        self.connection.command(self.request(Method::PUT, "paths").json(report)).await
     }
 
     /// Completes a pending rotation. It is safe to repeat with the same key.

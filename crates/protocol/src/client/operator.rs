@@ -1,5 +1,6 @@
 //! The routes for operators.
 
+mod access;
 mod keys;
 mod trust;
 
@@ -12,7 +13,7 @@ use super::{ClientError, Connection};
 use crate::Cursor;
 use crate::audit::{Anchor, Entry, Verdict};
 use crate::operator::{
-    CreateDomain, CreateToken, Domain, DomainSettings, Event, IssuedToken, List, Node, NodeDetail, Token,
+    CreateDomain, CreateToken, Domain, DomainSettings, Event, IssuedToken, List, Node, NodeDetail, NodePaths, Token,
 };
 use crate::recovery::{Kept, Purge, PurgeRequest};
 
@@ -70,6 +71,11 @@ impl OperatorClient {
             Ok(id) => self.get(&["nodes", &id.to_string()]).await,
             Err(_) => self.get(&["domains", domain, "nodes", node]).await,
         }
+    }
+
+    /// What a Domain's running nodes say of their pairs.
+    pub async fn paths(&self, domain: &str) -> Result<Vec<NodePaths>, ClientError> {
+        self.all(&["domains", domain, "paths"]).await
     }
 
     /// Removes a node.

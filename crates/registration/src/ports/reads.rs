@@ -9,7 +9,9 @@ use keymesh_tenancy::{
 use keymesh_wrap::{Sealed, WrapKey};
 
 use super::TrustDirectory;
-use crate::{CredentialHash, DriftReport, Metadata, Page, PageRequest, Presence, SecretName, SecretRef, Token};
+use crate::{
+    CredentialHash, DriftReport, Metadata, Page, PageRequest, PathReport, Presence, SecretName, SecretRef, Token,
+};
 
 /// Finds out whose a credential is.
 #[async_trait]
@@ -23,6 +25,7 @@ pub trait Credentials: Send + Sync {
 
 /// Whose a node secret key is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct KeyHolder {
     /// The Node.
     pub node_id: NodeId,
@@ -34,6 +37,13 @@ pub struct KeyHolder {
     pub used: bool,
 }
 
+impl KeyHolder {
+    /// A holder from its parts.
+    pub fn new(node_id: NodeId, domain_id: DomainId, removed: bool, used: bool) -> Self {
+        Self { node_id, domain_id, removed, used }
+    }
+}
+
 /// What agents report. None of it is evidence, so it needs no transaction.
 #[async_trait]
 pub trait Presences: Send + Sync {
@@ -42,6 +52,9 @@ pub trait Presences: Send + Sync {
 
     /// Replaces a Node's last drift report.
     async fn save_drift(&self, node_id: NodeId, report: &DriftReport) -> Result<(), StoreError>;
+
+    /// Replaces a Node's last report on its paths.
+    async fn save_paths(&self, node_id: NodeId, report: &PathReport) -> Result<(), StoreError>;
 
     /// A Node's last drift report.
     async fn drift(&self, node_id: NodeId) -> Result<Option<DriftReport>, StoreError>;
@@ -70,6 +83,17 @@ pub trait Directory: KeyDirectory + TrustDirectory {
 
     /// A Domain's Nodes.
     async fn nodes(&self, domain_id: DomainId, page: PageRequest<NodeId>) -> Result<Page<NodeOverview>, StoreError>;
+
+    /// The reports on their paths of those Nodes that have sent a heartbeat since `heard_since`.
+    async fn paths(
+        &self,
+        domain_id: DomainId,
+        heard_since: Timestamp,
+        page: PageRequest<NodeId>,
+    ) -> Result<Page<(NodeId, PathReport)>, StoreError>;
+
+    /// The figures of each Domain. A Node counts as running if it has sent a heartbeat since `heard_since`.
+    async fn census(&self, heard_since: Timestamp) -> Result<Vec<Census>, StoreError>;
 
     /// A Node's secrets, sorted by name.
     async fn secret_refs(&self, node_id: NodeId) -> Result<Vec<SecretRef>, StoreError>;
@@ -114,8 +138,35 @@ pub trait KeyDirectory: Send + Sync {
     async fn oldest_aged_keys(&self, now: Timestamp) -> Result<Vec<Node>, StoreError>;
 }
 
+/// A Domain in figures.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Census {
+    /// The Domain.
+    pub domain: DomainName,
+    /// Its live Nodes.
+    pub nodes: u64,
+    /// Those of them that are running.
+    pub running: u64,
+    /// When the oldest mesh key that is in use was made.
+    pub oldest_key: Option<Timestamp>,
+    /// The rotations that are owed.
+    pub pending_rotations: u64,
+    /// When the oldest of them was asked for.
+    pub oldest_pending: Option<Timestamp>,
+    /// All rotations that were ever completed.
+    pub completed_rotations: u64,
+    /// The direct paths that running Nodes report. Each end of a pair counts.
+    pub direct_paths: u64,
+    /// The relayed ones.
+    pub relayed_paths: u64,
+    /// The ones that failed.
+    pub unreachable_paths: u64,
+}
+
 /// A wrap key in the ledger.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct LedgerEntry {
     /// The key.
     pub key: WrapKey,
@@ -123,13 +174,28 @@ pub struct LedgerEntry {
     pub retired: bool,
 }
 
+impl LedgerEntry {
+    /// The entry of this key.
+    pub fn new(key: WrapKey, retired: bool) -> Self {
+        Self { key, retired }
+    }
+}
+
 /// A signing key at rest.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct SealedSigningKey {
     /// Its public half.
     pub public_key: VerifyingKey,
     /// Its wrapped seed. A key in the vault has none.
     pub seed: Option<Sealed>,
+}
+
+impl SealedSigningKey {
+    /// A key from its parts.
+    pub fn new(public_key: VerifyingKey, seed: Option<Sealed>) -> Self {
+        Self { public_key, seed }
+    }
 }
 
 /// A Node as an operator sees it.

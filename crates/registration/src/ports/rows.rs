@@ -138,6 +138,7 @@ pub struct NewSecretKey {
 
 /// How a Node got in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Admission {
     /// The token that admitted it.
     pub token_id: TokenId,
@@ -145,8 +146,16 @@ pub struct Admission {
     pub nonce_hash: Option<CredentialHash>,
 }
 
+impl Admission {
+    /// An admission by this token.
+    pub fn new(token_id: TokenId, nonce_hash: Option<CredentialHash>) -> Self {
+        Self { token_id, nonce_hash }
+    }
+}
+
 /// A live Node, as a repeated registration finds it.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Admitted {
     /// The Node.
     pub node: Node,
@@ -154,6 +163,13 @@ pub struct Admitted {
     pub admission: Admission,
     /// Its node secret key, if it has never used one.
     pub unused_key: Option<Sealed>,
+}
+
+impl Admitted {
+    /// A Node, with what its registration left.
+    pub fn new(node: Node, admission: Admission, unused_key: Option<Sealed>) -> Self {
+        Self { node, admission, unused_key }
+    }
 }
 
 /// Node secret keys.

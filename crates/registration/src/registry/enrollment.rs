@@ -21,7 +21,7 @@ const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 const REQUEST: Action = Action("enrollment.request");
 
 /// Answers the enrolment requests of one Node.
-pub struct Enroller<'a> {
+struct Enroller<'a> {
     registry: &'a Registry,
     caller: &'a Caller,
     statement: Option<KeyStatement>,
@@ -91,7 +91,11 @@ impl Enroller<'_> {
 
 impl Registry {
     /// The service for this caller. A statement is stored with the enrolment, so that peers hear of both at once.
-    pub fn enroller<'a>(&'a self, caller: &'a Caller, statement: Option<KeyStatement>) -> Enroller<'a> {
+    pub fn enroller<'a>(
+        &'a self,
+        caller: &'a Caller,
+        statement: Option<KeyStatement>,
+    ) -> impl EnrollmentService<Error = RegistryError> + 'a {
         Enroller { registry: self, caller, statement }
     }
 

@@ -7,8 +7,9 @@ use keymesh_peers_domain::{KeyRotation, PeerError, RotationCause};
 use keymesh_tenancy::{DomainId, Gateway, Node, NodeId, PublicKey, Timestamp};
 
 use super::Registry;
-use crate::ports::{NodeOverview, Repository};
-use crate::{AgentInstance, Caller, DriftReport, Reachability, RegistryError};
+use crate::ports::{Census, NodeOverview, Repository};
+use crate::reachability::STALE_AFTER;
+use crate::{AgentInstance, Caller, DriftReport, Page, PageRequest, PathReport, Reachability, RegistryError};
 
 /// A heartbeat that set out before a rotation may arrive this long after it, still naming the old key.
 const CROSSING_HEARTBEAT: Duration = Duration::from_secs(30);
@@ -93,6 +94,25 @@ impl Registry {
     /// Keeps the Node's latest drift report, abridged.
     pub async fn report_drift(&self, caller: &Caller, report: DriftReport) -> Result<(), RegistryError> {
         Ok(self.store.save_drift(caller.node_id, &report.abridged()).await?)
+    }
+
+    /// Keeps the Node's latest report on its paths, abridged.
+    pub async fn report_paths(&self, caller: &Caller, report: PathReport) -> Result<(), RegistryError> {
+        Ok(self.store.save_paths(caller.node_id, &report.abridged()).await?)
+    }
+
+    /// What the Domain's running Nodes say of their paths.
+    pub async fn paths(
+        &self,
+        domain_id: DomainId,
+        page: PageRequest<NodeId>,
+    ) -> Result<Page<(NodeId, PathReport)>, RegistryError> {
+        Ok(self.store.paths(domain_id, self.now() - STALE_AFTER, page).await?)
+    }
+
+    /// The figures of each Domain.
+    pub async fn census(&self) -> Result<Vec<Census>, RegistryError> {
+        Ok(self.store.census(self.now() - STALE_AFTER).await?)
     }
 
     /// The Node's latest drift report.

@@ -97,7 +97,10 @@ async fn a_checkpoint_under_a_planted_key_is_neither_believed_nor_built_upon() {
 
     assert!(matches!(fixture.auditor().seal_all().await, Err(AuditError::ForgedCheckpoint(_))));
     assert_eq!(fixture.breach(None).await, Some((6, Fault::Unsigned)));
-    assert_eq!(fixture.auditor().records(fixture.domain.id, 0, 100).await.unwrap().len(), 10);
+    assert_eq!(
+        fixture.auditor().records(fixture.domain.id, &keymesh_audit::Excerpt::first(100)).await.unwrap().len(),
+        10
+    );
 }
 
 #[tokio::test]

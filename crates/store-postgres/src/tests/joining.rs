@@ -25,12 +25,12 @@ async fn nodes_that_join_at_once_get_distinct_addresses_and_no_more_than_the_tok
 #[tokio::test]
 async fn applications_that_are_decided_together_get_what_each_would_have_alone() {
     let fixture = Fixture::new().await;
-    let (registry, shared, own) = (&fixture.registry, fixture.token(4).await, fixture.token(2).await);
+    let (registry, shared, own) = (&fixture.registry, fixture.token(4).await, fixture.token(3).await);
     let mut repeated = fixture.request(&own, "web");
     repeated.nonce = Some(RegistrationNonce::generate(&*fixture.entropy));
     let first = registry.register(&repeated).await.unwrap();
     let mut same_key = fixture.request(&own, "thief");
-    same_key.public_key = repeated.public_key;
+    same_key.public_key = registry.register(&fixture.request(&own, "owner")).await.unwrap().node.public_key;
     let mut requests = vec![same_key, repeated];
     requests.extend(["web", "web-2", "db", "web", "late"].map(|name| fixture.request(&shared, name)));
     let applications = join_all(requests.into_iter().map(async |request| registry.apply(request).await.unwrap())).await;
@@ -41,13 +41,13 @@ async fn applications_that_are_decided_together_get_what_each_would_have_alone()
         Ok(identity) => format!("{} {}", identity.node.hostname, identity.node.mesh_ip),
         Err(refusal) => format!("{refusal:?}"),
     });
-    let admitted = ["web 10.100.0.1", "web-2 10.100.0.2", "web-2-2 10.100.0.3", "db 10.100.0.4", "web-3 10.100.0.5"];
+    let admitted = ["web 10.100.0.1", "web-2 10.100.0.3", "web-2-2 10.100.0.4", "db 10.100.0.5", "web-3 10.100.0.6"];
     assert_eq!(shown.collect::<Vec<_>>(), [&["PublicKeyInUse"][..], &admitted, &["Token(Consumed)"]].concat());
     assert_eq!(outcomes[1].as_ref().unwrap().secret_key.hash(), first.secret_key.hash());
     for Identity { node, secret_key, .. } in outcomes.into_iter().flatten() {
         assert_eq!(registry.authenticate(secret_key, |_| true).await.unwrap().node_id, node.id);
     }
-    assert_eq!((fixture.count("outbox").await, registry.find_token(&own).await.unwrap().used), (10, 1));
+    assert_eq!((fixture.count("outbox").await, registry.find_token(&own).await.unwrap().used), (12, 2));
 }
 
 #[tokio::test]

@@ -21,7 +21,7 @@ impl Fixture {
 
     async fn gateway(&self, key: &GatewayKey) -> NodeId {
         let caller = self.registry.authenticate(self.join("gateway").await.secret_key, |_| true).await.unwrap();
-        let gateway = Gateway { identity: key.identity(), recovery_port: 8100.try_into().unwrap() };
+        let gateway = Gateway::new(key.identity(), 8100.try_into().unwrap());
         self.registry.announce_gateway(&caller, Some(gateway)).await.unwrap();
         self.deposit_one(caller.node_id, key).await.unwrap();
         caller.node_id

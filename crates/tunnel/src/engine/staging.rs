@@ -10,7 +10,7 @@ use super::{Engine, raw};
 use crate::{EndpointUpdate, PeerConfig, TunnelError};
 
 /// A node switches well within this time. If it has not called by then, we were away when it did.
-const CALL_EXPECTED_WITHIN: Duration = Duration::from_millis(1500);
+pub(crate) const CALL_EXPECTED_WITHIN: Duration = Duration::from_millis(1500);
 
 pub(super) struct Staged {
     config: PeerConfig,

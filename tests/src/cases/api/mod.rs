@@ -1,9 +1,11 @@
 //! The HTTP API as an outside client sees it: raw JSON, and none of our own wire types.
 
+mod access;
 mod client;
 mod keys;
 mod limits;
 mod nginx;
+mod openapi;
 mod operator;
 mod paths;
 mod plexd;

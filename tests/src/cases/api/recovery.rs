@@ -24,10 +24,7 @@ async fn only_the_private_key_stores_and_retrieves_and_an_operator_purges_orphan
     let [active, suspended] =
         [phone.clone(), phone.with_status(Status::Suspended, now)].map(|it| key.seal(&it, &OsEntropy).unwrap());
 
-    client
-        .announce_gateway(Some(Gateway { identity: key.identity(), recovery_port: 8100.try_into().unwrap() }))
-        .await
-        .unwrap();
+    client.announce_gateway(Some(Gateway::new(key.identity(), 8100.try_into().unwrap()))).await.unwrap();
     for blob in [&active, &suspended, &active] {
         client.store_blob(&key, blob.clone().into()).await.unwrap();
     }

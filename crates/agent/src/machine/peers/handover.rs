@@ -66,6 +66,7 @@ impl Peers {
     /// Gives the device this node's new key, along with the PSKs that belong to it.
     pub(in crate::machine) fn switch_to(&mut self, key: PrivateKey, now: Instant) -> Vec<Effect> {
         self.own_key = key.public_key();
+        self.own_rotations += 1;
         self.take_deferred_psks();
         // When both ends rotate at once, they may share no PSK for one's new key and the other's old one. So a peer
         // that has switched, or is about to, is met at its new key.
@@ -82,6 +83,10 @@ impl Peers {
         // The device greets those that it was talking to. An idle peer would go on dialling the old key.
         let greeting = super::greeting(peers.iter());
         [Effect::ReplaceKey { key, peers, staged }].into_iter().chain(greeting).collect()
+    }
+
+    pub(in crate::machine) fn own_rotations(&self) -> u64 {
+        self.own_rotations
     }
 
     /// The rotation came to nothing, so the PSKs that were kept back belong to the present key.

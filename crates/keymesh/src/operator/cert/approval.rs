@@ -8,10 +8,10 @@ use keymesh_host::SystemClock;
 use keymesh_protocol::client::OperatorClient;
 use keymesh_protocol::trust::{self, Approval, Enrollment};
 use keymesh_tenancy::Clock;
-use keymesh_trust::{Claims, IdentityKey, MeshCertificate, Permissions, Revocation, Wire};
+use keymesh_trust::{Claims, IdentityKey, Issuer, MeshCertificate, Permissions, Revocation, Wire};
 use serde_json::json;
 
-use super::authority::{Signer, Terms};
+use super::authority::{Terms, load_issuer};
 use super::inspection::describe;
 use crate::failure::WrongCall;
 use crate::output::{Output, fields};
@@ -47,7 +47,7 @@ pub(crate) struct Revoke {
 }
 
 pub(super) async fn approve(client: &OperatorClient, domain: &str, args: Approve, output: Output) -> Result<()> {
-    let signer = Signer::load(&args.authority_key, &args.terms.issuer_cert)?;
+    let issuer = load_issuer(&args.authority_key, &args.terms.issuer_cert)?;
     let waiting = enrollment(client, domain, &args.node).await?;
     let its_domain = client.domain(&waiting.domain_id.to_string()).await?;
     let is_as_asked = |asked: &str, id: String, name: &str| asked == id || asked.eq_ignore_ascii_case(name);
@@ -59,7 +59,7 @@ pub(super) async fn approve(client: &OperatorClient, domain: &str, args: Approve
         its_domain.name
     );
     let ids = [(&its_domain.name).into(), (&waiting.hostname).into()];
-    let claims = args.terms.claims(&signer, waiting.device_key, ids, waiting.rights)?;
+    let claims = args.terms.claims(&issuer, waiting.device_key, ids, waiting.rights)?;
     let permissions = claims.rights.permissions;
     ensure!(
         args.terms.permissions.is_some() || Permissions::STANDARD.contains(permissions),
@@ -67,29 +67,29 @@ pub(super) async fn approve(client: &OperatorClient, domain: &str, args: Approve
     );
     confirm(&claims, &args)?;
 
-    let approval = Approval { certificate: claims.sign(&signer.key), issuer_certificates: signer.issuers };
+    let approval = Approval::new(claims.sign(&issuer.key), issuer.chain);
     output
         .show(&client.approve(waiting.node_id, &approval).await?, |approved| format!("Approved {}.", approved.hostname))
 }
 
 pub(super) async fn revoke(client: &OperatorClient, domain: &str, args: Revoke, output: Output) -> Result<()> {
-    let signer = args.authority_key.as_deref().map(|path| Signer::load(path, &args.issuer_cert)).transpose()?;
+    let issuer = args.authority_key.as_deref().map(|path| load_issuer(path, &args.issuer_cert)).transpose()?;
     let (domain, device_key) = match args.subject.parse::<IdentityKey>() {
         Ok(key) => (domain.to_owned(), key),
         Err(_) => {
             let found = enrollment(client, domain, &args.subject).await?;
-            if let Some(signer) = &signer {
-                ensure_certified(&found, &args.subject, signer)?;
+            if let Some(issuer) = &issuer {
+                ensure_certified(&found, &args.subject, issuer)?;
             }
             (found.domain_id.to_string(), found.device_key)
         }
     };
     let mut request = trust::Revoke::default();
-    match signer {
-        Some(signer) => {
+    match issuer {
+        Some(issuer) => {
             let mesh_id = (&client.domain(&domain).await?.name).into();
-            request.revocation = Some(Revocation::sign(mesh_id, device_key, SystemClock.now(), &signer.key));
-            request.issuer_certificates = signer.issuers;
+            request.revocation = Some(Revocation::sign(mesh_id, device_key, SystemClock.now(), &issuer.key));
+            request.issuer_certificates = issuer.chain;
         }
         None if client.authority(&domain).await?.is_offline => {
             bail!(WrongCall("this Domain's authority is offline. Pass its private key as --authority-key".to_owned()))
@@ -106,16 +106,10 @@ pub(super) async fn revoke(client: &OperatorClient, domain: &str, args: Revoke, 
 }
 
 /// A lying server could name an honest node's key, and a revocation is for good.
-fn ensure_certified(found: &Enrollment, asked: &str, signer: &Signer) -> Result<()> {
+fn ensure_certified(found: &Enrollment, asked: &str, issuer: &Issuer) -> Result<()> {
     let certificate = found.certificate.as_ref().and_then(|document| MeshCertificate::decode(&document.0).ok());
-    let is_known =
-        |issuer| issuer == IdentityKey::of(&signer.key) || signer.issuers.iter().any(|it| it.issuer == issuer);
     let is_asked = asked == found.node_id.to_string() || asked.eq_ignore_ascii_case(found.hostname.as_str());
-    let is_shown = certificate.is_some_and(|certificate| {
-        (certificate.claims.subject, &certificate.claims.node_id) == (found.device_key, &(&found.hostname).into())
-            && is_known(certificate.issuer)
-            && certificate.check_signature().is_ok()
-    });
+    let is_shown = certificate.is_some_and(|it| issuer.has_certified(&it, found.device_key, &(&found.hostname).into()));
     ensure!(
         is_asked && is_shown,
         "only the server says that this node has the device key {0}, with the fingerprint {1}. If it is right, run \

@@ -3,24 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use anyhow::{Context, Result, ensure};
 use keymesh_host::{OsEntropy, SystemClock, read_text, write_private};
 use keymesh_signing::SigningKey;
 use keymesh_tenancy::Clock;
-use keymesh_trust::{Claims, IdentityKey, Label, MeshCertificate, Permissions, Rights, Tier, Wire, load_file};
+use keymesh_trust::{Claims, IdentityKey, Issuer, Label, MeshCertificate, Permissions, Rights, Tier, Wire, load_file};
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use super::inspection::show;
 use super::public_key;
 use crate::operator::seconds_or_zero;
 use crate::output::{Output, fields};
-
-const DEFAULT_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
-/// With it, no command can take a private key for a public one.
-const PRIVATE_MARK: &str = "keymesh-authority-key:";
 
 #[derive(clap::Args)]
 pub(crate) struct Issue {
@@ -63,54 +56,34 @@ impl Terms {
     /// The claims to sign. `rights` count where no flag says otherwise.
     pub(super) fn claims(
         &self,
-        signer: &Signer,
+        issuer: &Issuer,
         subject: IdentityKey,
         [mesh_id, node_id]: [Label; 2],
         rights: Rights,
     ) -> Result<Claims> {
-        let (now, delegate) = (SystemClock.now(), signer.own_claims()?);
+        let now = SystemClock.now();
         let expires_at = match self.valid_for {
             Some(0) => None,
             Some(seconds) => Some(now + Duration::from_secs(seconds)),
-            None => delegate.and_then(Claims::expires_at).into_iter().chain([now + DEFAULT_LIFETIME]).min(),
+            None => Some(issuer.default_expiry(now)),
         };
         let rights = Rights {
             tier: self.tier.unwrap_or(rights.tier),
             permissions: self.permissions.unwrap_or(rights.permissions),
         };
         let claims = Claims::new(subject, mesh_id, node_id, rights, now, expires_at);
-        delegate.map(|own| own.may_issue(&claims)).transpose().context("no node would accept this certificate")?;
+        issuer.may_issue(&claims).context("no node would accept this certificate")?;
         Ok(claims)
     }
 }
 
-/// A private key, and the certificates that entitle it if it is a delegate's.
-pub(super) struct Signer {
-    pub(super) key: SigningKey,
-    pub(super) issuers: Vec<MeshCertificate>,
-}
-
-impl Signer {
-    /// A node's `device_key` will do as well, which is how a node with ENROLL or ADMIN signs.
-    pub(super) fn load(key_file: &Path, issuer_files: &[PathBuf]) -> Result<Self> {
-        let text = read_text(key_file)?;
-        let seed = STANDARD.decode(text.trim().trim_start_matches(PRIVATE_MARK)).map(Zeroizing::new);
-        let key = seed.ok().and_then(|seed| SigningKey::from_seed(&seed).ok());
-        let key = key
-            .ok_or_else(|| anyhow!("{} holds no private key from `keymesh cert new-authority`", key_file.display()))?;
-        let load = |path: &PathBuf| load_file(path).with_context(|| format!("cannot read {}", path.display()));
-        Ok(Self { key, issuers: issuer_files.iter().map(load).collect::<Result<_>>()? })
-    }
-
-    fn own_claims(&self) -> Result<Option<&Claims>> {
-        let own = self
-            .issuers
-            .iter()
-            .map(|issuer| &issuer.claims)
-            .find(|claims| claims.subject == IdentityKey::of(&self.key));
-        ensure!(own.is_some() || self.issuers.is_empty(), "no --issuer-cert is for the key in --authority-key");
-        Ok(own)
-    }
+pub(super) fn load_issuer(key_file: &Path, chain_files: &[PathBuf]) -> Result<Issuer> {
+    let key = Issuer::decode_key(&read_text(key_file)?).ok();
+    let key =
+        key.with_context(|| format!("{} holds no private key from `keymesh cert new-authority`", key_file.display()))?;
+    let load = |path: &PathBuf| load_file(path).with_context(|| format!("cannot read {}", path.display()));
+    let chain = chain_files.iter().map(load).collect::<Result<_>>()?;
+    Issuer::new(key, chain).ok().context("no --issuer-cert is for the key in --authority-key")
 }
 
 pub(super) fn create(file: &Path, output: Output) -> Result<()> {
@@ -121,8 +94,7 @@ pub(super) fn create(file: &Path, output: Output) -> Result<()> {
     }
     let key = SigningKey::generate(&OsEntropy);
     let public_key = IdentityKey::of(&key);
-    let seed = Zeroizing::new(STANDARD.encode(key.expose_seed()));
-    write_private(file, Zeroizing::new([PRIVATE_MARK, &seed, "\n"].concat()).as_bytes())?;
+    write_private(file, Issuer::encode_key(&key).as_bytes())?;
     write_public(&public_file, &public_key)?;
 
     let [file, public_file] = [file, &public_file].map(|path| path.display().to_string());
@@ -133,12 +105,12 @@ pub(super) fn create(file: &Path, output: Output) -> Result<()> {
 }
 
 pub(super) fn issue(args: Issue, domain: &str, output: Output) -> Result<()> {
-    let signer = Signer::load(&args.authority_key, &args.terms.issuer_cert)?;
+    let issuer = load_issuer(&args.authority_key, &args.terms.issuer_cert)?;
     let is_replaceable = !args.out.exists() || load_file::<MeshCertificate>(&args.out).is_ok();
     ensure!(is_replaceable, "{} exists and is no certificate. Name another file", args.out.display());
     let mesh_id = args.mesh_id.map_or_else(|| domain.parse(), Ok).context("--domain cannot be a mesh id")?;
-    let claims = args.terms.claims(&signer, args.subject, [mesh_id, args.node_id], Rights::default())?;
-    let certificate = claims.sign(&signer.key);
+    let claims = args.terms.claims(&issuer, args.subject, [mesh_id, args.node_id], Rights::default())?;
+    let certificate = claims.sign(&issuer.key);
     write_public(&args.out, &certificate)?;
     show(&certificate, output)
 }

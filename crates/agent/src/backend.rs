@@ -1,0 +1,77 @@
+//! Which WireGuard an agent drives.
+
+use std::os::unix::fs::MetadataExt;
+use std::str::FromStr;
+
+use keymesh_host::FileError;
+use keymesh_tenancy::InvalidValue;
+use keymesh_tunnel::{Device, EmbeddedDevice, InterfaceConfig, InterfaceName, KernelDevice, Listen, PrivateKey};
+
+use crate::{AgentConfig, AgentError};
+
+/// Where WireGuard runs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// In the agent, on a TUN interface.
+    #[default]
+    Embedded,
+    /// In the kernel, which shares its UDP port with nobody. So the node asks no STUN server and probes no path.
+    Kernel,
+}
+
+impl FromStr for Backend {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match text.to_ascii_lowercase().as_str() {
+            "embedded" => Ok(Self::Embedded),
+            "kernel" => Ok(Self::Kernel),
+            _ => Err(InvalidValue::new("backend", "use embedded or kernel")),
+        }
+    }
+}
+
+impl Backend {
+    /// Whether datagrams of other protocols can use WireGuard's port.
+    pub(crate) fn shares_its_port(self) -> bool {
+        self == Self::Embedded
+    }
+
+    pub(crate) fn check_options(self, config: &AgentConfig) -> Result<(), AgentError> {
+        match self {
+            Self::Kernel if !config.stun_servers.is_empty() => Err(AgentError::NeedsEmbedded("--stun-server")),
+            Self::Kernel if config.gateway.is_some() => Err(AgentError::NeedsEmbedded("--gateway")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Tries all that does not depend on the mesh address, so that a failure costs no token.
+    pub(crate) async fn check(self, config: &AgentConfig, name: &InterfaceName) -> Result<(), AgentError> {
+        match self {
+            Self::Embedded => EmbeddedDevice::check(Listen::Everywhere(config.listen_port), name, config.mtu).await?,
+            Self::Kernel => KernelDevice::check(config.listen_port, name, config.mtu, &owner(config)?).await?,
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn open(
+        self,
+        config: &AgentConfig,
+        key: &PrivateKey,
+        interface: &InterfaceConfig,
+    ) -> Result<Box<dyn Device>, AgentError> {
+        Ok(match self {
+            Self::Embedded => {
+                Box::new(EmbeddedDevice::open(key, Listen::Everywhere(config.listen_port), interface).await?)
+            }
+            Self::Kernel => Box::new(KernelDevice::open(key, config.listen_port, interface, &owner(config)?).await?),
+        })
+    }
+}
+
+/// Names the data directory. Whoever holds its lock knows that an interface with this mark has no live agent.
+fn owner(config: &AgentConfig) -> Result<String, FileError> {
+    let directory = config.data_dir.metadata().map_err(|cause| FileError::new("read", &config.data_dir, cause))?;
+    Ok(format!("{}:{}", directory.dev(), directory.ino()))
+}

@@ -1,0 +1,29 @@
+// Nodes that wait for a certificate. The authority's key is not on the server, so nothing can be approved from here.
+
+import { all, get } from "./api.js";
+import { card, code, el, fill, hint, relative, table } from "./dom.js";
+
+export function approvals({ domain, link }) {
+  const list = el("div", { id: "approvals" });
+  const row = (enrollment) => [
+    link(enrollment.node_id, enrollment.hostname),
+    enrollment.certificate ? ["A renewal; the old one ends ", relative(enrollment.expires_at)] : "Its first certificate",
+    `${enrollment.tier}: ${enrollment.permissions}`,
+    code(`keymesh cert approve ${enrollment.hostname} --domain ${domain} --authority-key authority.key`),
+  ];
+
+  return {
+    elements: [card("Waiting for approval", list)],
+    async refresh() {
+      const [authority, enrollments] = await Promise.all([
+        get(["domains", domain, "authority"]),
+        all(["domains", domain, "certificates"]),
+      ]);
+      const pending = enrollments.filter(({ status }) => status === "pending");
+      const advice = authority.is_offline
+        ? "Run the command where the authority's key is kept. It shows a fingerprint to compare with the node's own."
+        : "The server holds this Domain's authority, and approves nodes by itself.";
+      fill(list, table(["Node", "Asks for", "Rights", "Command"], pending.map(row), "No node is waiting."), hint(advice));
+    },
+  };
+}

@@ -1,0 +1,84 @@
+// One node: what it is, its history, and what an operator can do to it.
+
+import { call, get } from "./api.js";
+import { entries } from "./audit.js";
+import { badge, bar, card, code, confirmed, el, facts, fill, hint, moment, relative, table } from "./dom.js";
+import { certificate, keyAge, state } from "./nodes.js";
+
+const HISTORY = 100;
+
+export function node(context) {
+  const { domain, id, address, isAdmin, action } = context;
+  const title = el("h1");
+  const [overview, labels, rotations, history] = ["overview", "labels", "rotations", "history"].map((id) => el("div", { id }));
+  let isGone = false;
+
+  const rotate = action(() => call("POST", ["nodes", id, "keys", "rotate"]));
+  const remove = action(async () => {
+    const question = `Remove ${title.textContent}? Its peers drop it at once, and it needs a new token to come back.`;
+    if (!(await confirmed(question, "Remove"))) return;
+    await call("DELETE", ["nodes", id]);
+    isGone = true;
+    location.hash = address("nodes");
+  });
+  const actions = bar(
+    el("button", { id: "rotate", onclick: rotate }, "Rotate key"),
+    el("button", { id: "remove", className: "danger", onclick: remove }, "Remove"),
+  );
+  const cards = [card(null, overview), card("Labels", labels), card("Key rotations", rotations)];
+
+  function show(found, enrollment) {
+    for (const part of [actions, ...cards]) part.hidden = !found;
+    actions.hidden ||= !isAdmin;
+    fill(title, found?.hostname ?? "This node has left the mesh");
+    if (!found) return;
+    fill(overview, facts(overviewOf(found, enrollment)));
+    const pairs = Object.entries(found.metadata).map((pair) => pair.map((text) => el("bdi", {}, text)));
+    fill(labels, pairs.length > 0 ? facts(pairs) : hint("None."));
+    const row = (rotation) => [
+      moment(rotation.requested_at),
+      badge(rotation.overdue ? "overdue" : rotation.state),
+      moment(rotation.completed_at),
+      rotation.new_public_key && code(rotation.new_public_key),
+    ];
+    fill(rotations, table(["Requested", "State", "Completed", "New key"], found.key_history.map(row), "None."));
+  }
+
+  actions.hidden = true;
+  return {
+    elements: [bar(title, actions), ...cards, card("History", history)],
+    async refresh() {
+      if (isGone) return;
+      const [found, enrollment, trail] = await Promise.all([
+        get(["domains", domain, "nodes", id]).catch(unlessMissing),
+        get(["nodes", id, "certificate"]).catch(unlessMissing),
+        get(["domains", domain, "audit"], { subject: `node:${id}`, newest_first: true, limit: HISTORY }),
+      ]);
+      show(found, enrollment);
+      fill(history, entries(trail.items, context, { withSubject: false }));
+    },
+  };
+}
+
+function overviewOf(node, enrollment) {
+  const corrections = node.drift?.corrections.map(({ type, detail }) => el("div", {}, el("bdi", {}, `${type} ${detail}`)));
+  return [
+    ["State", [state(node), node.unreachable_reason && `: ${node.unreachable_reason}`]],
+    ["Kind", node.kind],
+    ["Mesh IP", code(node.mesh_ip)],
+    ["Endpoint", node.endpoint ? code(node.endpoint) : null],
+    ["Bridge", node.fallback_endpoint && code(node.fallback_endpoint)],
+    ["Public key", code(node.public_key)],
+    ["Key age", keyAge(node)],
+    ["Certificate ends", certificate(enrollment)],
+    ["Heard", relative(node.last_heartbeat_at)],
+    ["Joined", moment(node.created_at)],
+    ["Last drift", node.drift && [moment(node.drift.timestamp), corrections]],
+    ["Id", code(node.id)],
+  ];
+}
+
+function unlessMissing(error) {
+  if (error.status !== 404) throw error;
+  return null;
+}

@@ -1,0 +1,78 @@
+//! The server's metrics.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use keymesh_metrics::{Labels, Scrape};
+use keymesh_registration::ports::Census;
+use keymesh_tenancy::Timestamp;
+
+use crate::Services;
+use crate::auth::AsOperator;
+use crate::services::App;
+
+/// Prometheus gives a scrape ten seconds, and the rest of one matters most while the database is away.
+const CENSUS_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// How often each route has given each status.
+#[derive(Default)]
+pub(crate) struct Answers(Mutex<HashMap<(String, StatusCode), u64>>);
+
+impl Answers {
+    pub(crate) fn count(&self, route: &str, status: StatusCode) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner).entry((route.to_owned(), status)).or_default() += 1;
+    }
+
+    fn samples(&self) -> Vec<(Labels, u64)> {
+        let counts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let labels =
+            |route: &str, status: &StatusCode| vec![("route", route.into()), ("status", status.as_str().into())];
+        counts.iter().map(|((route, status), count)| (labels(route, status), *count)).collect()
+    }
+}
+
+pub(crate) async fn show(State(app): App, _: AsOperator) -> Scrape {
+    app.metrics().await
+}
+
+impl Services {
+    /// The metrics of this replica and, unless the database is away, of each Domain.
+    pub async fn metrics(&self) -> Scrape {
+        let mut scrape = Scrape::default();
+        scrape.gauge("streams", "Event streams that are open on this replica", self.bus.streams() as f64);
+        let lags = self.relays.iter().map(|(sink, lag)| (vec![("sink", (*sink).into())], lag.get().as_secs_f64()));
+        scrape.gauges("outbox_lag_seconds", "How long a relay has been behind the outbox", lags);
+        scrape.counters("http_requests", "Requests that this replica has answered", self.memory.answers.samples());
+
+        let census = tokio::time::timeout(CENSUS_TIMEOUT, self.registry.census()).await.ok().and_then(Result::ok);
+        scrape.gauge("database_up", "Whether the database answers", census.is_some().into());
+        if let Some(census) = census {
+            add_domains(&mut scrape, &census, self.registry.now());
+        }
+        scrape
+    }
+}
+
+fn add_domains(scrape: &mut Scrape, census: &[Census], now: Timestamp) {
+    let of = |domain: &Census| vec![("domain", domain.domain.to_string())];
+    let age = |since: Option<Timestamp>| since.map_or(0.0, |since| now.since(since).as_secs_f64());
+    let mut gauges = |name, help, value: &dyn Fn(&Census) -> f64| {
+        scrape.gauges(name, help, census.iter().map(|domain| (of(domain), value(domain))));
+    };
+    gauges("nodes", "Nodes that have joined and not left", &|it| it.nodes as f64);
+    gauges("nodes_running", "Nodes that were heard from within 90 s", &|it| it.running as f64);
+    gauges("oldest_key_age_seconds", "The age of the oldest mesh key in use", &|it| age(it.oldest_key));
+    gauges("rotations_pending", "Rotations that nodes owe", &|it| it.pending_rotations as f64);
+    gauges("oldest_pending_rotation_seconds", "How long the oldest has been owed", &|it| age(it.oldest_pending));
+
+    let completed = census.iter().map(|domain| (of(domain), domain.completed_rotations));
+    scrape.counters("rotations", "Rotations of mesh keys that were completed", completed);
+    let paths = census.iter().flat_map(|it| {
+        let counts = [("direct", it.direct_paths), ("relay", it.relayed_paths), ("unreachable", it.unreachable_paths)];
+        counts.map(|(path, count)| ([of(it), vec![("path", path.to_owned())]].concat(), count as f64))
+    });
+    scrape.gauges("paths", "Paths that running nodes report, counted at each end", paths);
+}

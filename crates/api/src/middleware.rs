@@ -1,0 +1,27 @@
+//! What happens around every request.
+
+use axum::extract::{MatchedPath, Request, State};
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use crate::body;
+use crate::services::App;
+
+/// Logs the route's pattern and not the path, into which a caller could put anything, a credential included.
+pub(crate) async fn around(State(app): App, request: Request, next: Next) -> Response {
+    let (method, route) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());
+    let mut response = match body::buffer(request).await {
+        Ok(request) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    if let Some(route) = route.filter(|_| response.status() != StatusCode::METHOD_NOT_ALLOWED) {
+        tracing::debug!(%method, route = route.as_str(), status = response.status().as_u16(), "answered");
+        app.memory.answers.count(route.as_str(), response.status());
+    }
+    // Replies hold keys, so nothing on the way may keep one.
+    response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}

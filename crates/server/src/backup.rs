@@ -1,0 +1,27 @@
+//! Backups of a server that runs its own cluster.
+//!
+//! A backup is a gzipped tar of `backup.json`, the key files under their own names, and `database.sql`.
+
+mod archive;
+mod create;
+mod error;
+mod programs;
+mod restore;
+
+pub use self::create::{MasterKey, create};
+pub use self::error::BackupError;
+pub use self::restore::restore;
+
+/// What a backup holds beside the database.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Contents {
+    /// Whether the master key is in it.
+    pub has_master_key: bool,
+}
+
+impl Contents {
+    fn of<T>(files: &[(&str, T)]) -> Self {
+        Self { has_master_key: files.iter().any(|(name, _)| *name == crate::data_dir::MASTER_KEY) }
+    }
+}

@@ -1,0 +1,97 @@
+//! The file format of a backup.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+
+use flate2::Compression;
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+use keymesh_host::SystemClock;
+use keymesh_tenancy::Clock;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::data_dir::{CA_KEY, MASTER_KEY, OPERATOR_TOKEN};
+
+const FORMAT: u32 = 1;
+const MANIFEST: &str = "backup.json";
+const DUMP: &str = "database.sql";
+const KEY_FILES: [&str; 3] = [MASTER_KEY, CA_KEY, OPERATOR_TOKEN];
+const MAX_SMALL_FILE: u64 = 1024 * 1024;
+
+pub(super) struct Archive {
+    /// Key files, by their names in a data directory.
+    pub(super) files: Vec<(&'static str, Zeroizing<String>)>,
+    /// SQL, to be read from its start.
+    pub(super) dump: File,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Manifest {
+    format: u32,
+    /// The release that wrote it.
+    version: String,
+}
+
+impl Archive {
+    pub(super) fn write(self, output: impl Write) -> io::Result<()> {
+        let mut tar = tar::Builder::new(GzEncoder::new(output, Compression::default()));
+        let mut append = |name: &str, size: u64, content: &mut dyn Read| {
+            let mut header = tar::Header::new_gnu();
+            header.set_size(size);
+            header.set_mode(0o600);
+            header.set_mtime(SystemClock.now().unix_seconds().unsigned_abs());
+            tar.append_data(&mut header, name, content)
+        };
+        let manifest = serde_json::to_vec(&Manifest { format: FORMAT, version: env!("CARGO_PKG_VERSION").into() })?;
+        append(MANIFEST, manifest.len() as u64, &mut manifest.as_slice())?;
+        for (name, text) in &self.files {
+            append(name, text.len() as u64, &mut text.as_bytes())?;
+        }
+        append(DUMP, self.dump.metadata()?.len(), &mut &self.dump)?;
+        tar.into_inner()?.finish()?.flush()
+    }
+
+    /// Copies the SQL into `dump`. No name in the archive ever becomes a path.
+    pub(super) fn read(input: impl Read, mut dump: File) -> io::Result<Self> {
+        let mut tar = tar::Archive::new(GzDecoder::new(input));
+        let (mut files, mut has_manifest, mut has_dump) = (Vec::new(), false, false);
+        for entry in tar.entries()? {
+            let mut entry = entry?;
+            let name = String::from_utf8_lossy(&entry.path_bytes()).trim_start_matches("./").to_owned();
+            if name == MANIFEST {
+                check(&small_file(entry)?)?;
+                has_manifest = true;
+            } else if name == DUMP && !has_dump {
+                has_dump = io::copy(&mut entry, &mut dump)? > 0;
+            } else if let Some(known) = KEY_FILES.into_iter().find(|known| *known == name) {
+                files.retain(|(name, _)| *name != known);
+                files.push((known, small_file(entry)?));
+            }
+        }
+        // gzip checks its sum only at the very end.
+        io::copy(&mut tar.into_inner(), &mut io::sink())?;
+        if !has_manifest || !has_dump {
+            return Err(io::Error::other("it was not made by `keymesh server backup`"));
+        }
+        dump.rewind()?;
+        Ok(Self { files, dump })
+    }
+}
+
+fn check(manifest: &str) -> io::Result<()> {
+    let Manifest { format, version } = serde_json::from_str(manifest)?;
+    if format > FORMAT {
+        return Err(io::Error::other(format!("keymesh {version} made it in a newer format; upgrade keymesh")));
+    }
+    Ok(())
+}
+
+fn small_file(mut entry: tar::Entry<impl Read>) -> io::Result<Zeroizing<String>> {
+    if entry.size() > MAX_SMALL_FILE {
+        return Err(io::Error::other("a key file in it is larger than 1 MiB"));
+    }
+    let mut text = Zeroizing::new(String::new());
+    entry.read_to_string(&mut text)?;
+    Ok(text)
+}

@@ -1,0 +1,105 @@
+//! From a data directory to a backup.
+
+use std::io::{self, Seek, Write};
+use std::path::Path;
+
+use keymesh_host::{DirLock, FileError, read_text_if_present};
+use keymesh_private_cluster::PrivateCluster;
+use keymesh_wrap::{KeyHandle, SoftwareWrapper, WrapKey};
+use tokio::task::block_in_place;
+use zeroize::Zeroizing;
+
+use super::archive::Archive;
+use super::programs::{hand_back, psql, run};
+use super::{BackupError, Contents};
+use crate::data_dir;
+
+/// Which master key goes into a backup.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MasterKey<'a> {
+    /// The one in the data directory, if the database needs one.
+    Own,
+    /// The one in this file.
+    File(&'a Path),
+    /// None, so that the backup opens no key in the database.
+    LeftOut,
+}
+
+/// Writes a backup of the server in `directory`, whether or not that is running.
+///
+/// It blocks its thread for a while, and so needs tokio's multi-threaded runtime.
+pub async fn create(directory: &Path, master_key: MasterKey<'_>, output: impl Write) -> Result<Contents, BackupError> {
+    let home = directory.join(data_dir::CLUSTER);
+    if !home.try_exists().map_err(|cause| FileError::new("read", directory, cause))? {
+        return Err(BackupError::NoCluster(directory.to_owned()));
+    }
+    let write = || block_in_place(|| write(directory, master_key, output));
+    let _lock = match DirLock::acquire(directory) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => return write(),
+        lock => lock?,
+    };
+    let with_own_cluster = async {
+        let cluster = PrivateCluster::start(&home).await?;
+        let written = write();
+        cluster.stop().await?;
+        written
+    };
+    let written = with_own_cluster.await;
+    hand_back(directory).and(written)
+}
+
+fn write(directory: &Path, master_key: MasterKey, output: impl Write) -> Result<Contents, BackupError> {
+    let home = directory.join(data_dir::CLUSTER);
+    let mut dump = tempfile::tempfile_in(directory).map_err(|cause| FileError::new("write in", directory, cause))?;
+    let mut pg_dump = PrivateCluster::client(&home, "pg_dump")?;
+    pg_dump.args(["--no-owner", "--no-privileges"]).stdout(dump.try_clone().map_err(BackupError::Unwritable)?);
+    run("pg_dump", pg_dump)?;
+    dump.rewind().map_err(BackupError::Unwritable)?;
+
+    let mut files = Vec::from_iter(read_master_key(directory, master_key)?.map(|key| (data_dir::MASTER_KEY, key)));
+    for name in [data_dir::CA_KEY, data_dir::OPERATOR_TOKEN] {
+        files.extend(read_text_if_present(&directory.join(name))?.map(|text| (name, text)));
+    }
+    let contents = Contents::of(&files);
+    Archive { files, dump }.write(output).map_err(BackupError::Unwritable)?;
+    Ok(contents)
+}
+
+/// A backup with the wrong key would look whole until the day that it is needed.
+fn read_master_key(directory: &Path, choice: MasterKey) -> Result<Option<Zeroizing<String>>, BackupError> {
+    let path = match choice {
+        MasterKey::Own => directory.join(data_dir::MASTER_KEY),
+        MasterKey::File(path) => path.to_owned(),
+        MasterKey::LeftOut => return Ok(None),
+    };
+    let opens = |text: &str, key| keymesh_wrap::MasterKey::from_base64(text).is_ok_and(|master| master.opens(key));
+    match (read_text_if_present(&path)?, &software_key_in_use(&directory.join(data_dir::CLUSTER))?) {
+        (None, None) if choice == MasterKey::Own => Ok(None),
+        (None, _) => Err(BackupError::MasterKeyMissing(path)),
+        (Some(text), Some(key)) if !opens(&text, key) => Err(BackupError::WrongMasterKey(path)),
+        (text, _) => Ok(text),
+    }
+}
+
+/// A database whose keys are all in an HSM, or behind a wrapper of its deployer's own, has none. The store is not used
+/// for this, since it would migrate the database under a server that may be older.
+fn software_key_in_use(home: &Path) -> Result<Option<WrapKey>, BackupError> {
+    let sql = format!(
+        "SELECT domain_id, version, kid, encode(key_handle, 'hex') FROM plexsphere.domain_nsk_wrap_key
+         WHERE kid = '{}' AND (state = 'active' OR (domain_id, version) IN (
+             SELECT domain_id, wrap_key_version FROM plexsphere.wrapped_value
+         )) LIMIT 1",
+        SoftwareWrapper::KID
+    );
+    let mut psql = psql(home, None)?;
+    psql.args(["--tuples-only", "--no-align", "--command", &sql]);
+    let unreadable = || BackupError::Program { program: "psql", reason: "it gave no wrap key".to_owned() };
+    run("psql", psql)?.lines().next().map(|row| wrap_key(row).ok_or_else(unreadable)).transpose()
+}
+
+fn wrap_key(row: &str) -> Option<WrapKey> {
+    let [domain_id, version, kid, handle] = row.split('|').collect::<Vec<_>>()[..] else { return None };
+    let version = version.parse::<i32>().ok()?.try_into().ok()?;
+    Some(WrapKey::new(domain_id.parse().ok()?, version, kid.parse().ok()?, KeyHandle(hex::decode(handle).ok()?)))
+}

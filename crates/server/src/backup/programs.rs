@@ -1,0 +1,39 @@
+//! The programs that backups and restores run.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use keymesh_host::FileError;
+use keymesh_private_cluster::PrivateCluster;
+
+use super::BackupError;
+
+pub(super) fn psql(home: &Path, script: Option<File>) -> Result<Command, BackupError> {
+    let mut psql = PrivateCluster::client(home, "psql")?;
+    psql.args(["--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]).stdin(script.map_or_else(Stdio::null, Stdio::from));
+    Ok(psql)
+}
+
+/// Only the first line of a complaint is shown, since the rest may quote a row.
+pub(super) fn run(program: &'static str, mut command: Command) -> Result<String, BackupError> {
+    let output = command.output().map_err(|error| BackupError::Program { program, reason: error.to_string() })?;
+    if !output.status.success() {
+        let said = String::from_utf8_lossy(&output.stderr).lines().next().map(str::to_owned);
+        return Err(BackupError::Program { program, reason: said.unwrap_or_else(|| output.status.to_string()) });
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// What root has written in the directory of a service must be that service's.
+pub(super) fn hand_back(directory: &Path) -> Result<(), BackupError> {
+    let owner = fs::metadata(directory).map_err(|cause| FileError::new("read", directory, cause))?;
+    if !rustix::process::geteuid().is_root() || owner.uid() == 0 {
+        return Ok(());
+    }
+    // Its walk is safe against links that the owner swaps in meanwhile.
+    let mut chown = Command::new("chown");
+    chown.args(["-hR", "--", &format!("{}:{}", owner.uid(), owner.gid())]).arg(directory.join("."));
+    run("chown", chown).map(drop)
+}

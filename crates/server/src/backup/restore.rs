@@ -1,0 +1,75 @@
+//! From a backup to a data directory.
+
+use std::fs;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use keymesh_host::{DirLock, FileError, create_private_dir, write_private};
+use keymesh_private_cluster::PrivateCluster;
+use keymesh_store_postgres::PostgresStore;
+use tokio::task::block_in_place;
+
+use super::archive::Archive;
+use super::programs::{hand_back, psql, run};
+use super::{BackupError, Contents};
+use crate::data_dir;
+
+/// What a directory may hold and still count as empty.
+const HARMLESS: [&str; 3] = ["lock", "lost+found", data_dir::RESTORING];
+
+/// Fills an empty directory, so that a server can start there.
+///
+/// After a failure the directory is empty again. After a kill no server starts there, and a new restore clears it. It
+/// blocks its thread for a while, and so needs tokio's multi-threaded runtime.
+pub async fn restore(directory: &Path, input: impl Read) -> Result<Contents, BackupError> {
+    let marker = directory.join(data_dir::RESTORING);
+    let ensure_empty = || match marker.exists() || content(directory).is_empty() {
+        true => Ok(()),
+        false => Err(BackupError::NotEmpty(directory.to_owned())),
+    };
+    ensure_empty()?;
+    create_private_dir(directory)?;
+    let _lock = DirLock::acquire(directory)?;
+    // A server may have come and gone before the lock was ours, and what it left must not be cleared away below.
+    ensure_empty()?;
+
+    write_private(&marker, b"")?;
+    clear(directory)?;
+    let outcome = fill(directory, input).await;
+    if outcome.is_err() {
+        clear(directory)?;
+    }
+    hand_back(directory)?;
+    fs::remove_file(&marker).map_err(|cause| FileError::new("remove", &marker, cause))?;
+    outcome
+}
+
+async fn fill(directory: &Path, input: impl Read) -> Result<Contents, BackupError> {
+    let scratch = tempfile::tempfile_in(directory).map_err(|cause| FileError::new("write in", directory, cause))?;
+    let Archive { files, dump } = block_in_place(|| Archive::read(input, scratch)).map_err(BackupError::Unreadable)?;
+
+    let home = directory.join(data_dir::CLUSTER);
+    let cluster = PrivateCluster::start(&home).await?;
+    let mut load = psql(&home, Some(dump))?;
+    load.args(["--single-transaction", "--file=-"]);
+    block_in_place(|| run("psql", load))?;
+    PostgresStore::open(&cluster.url()).await?.close().await;
+    cluster.stop().await?;
+
+    for (name, text) in &files {
+        write_private(&directory.join(name), text.as_bytes())?;
+    }
+    Ok(Contents::of(&files))
+}
+
+fn clear(directory: &Path) -> Result<(), FileError> {
+    content(directory).iter().try_for_each(|path| {
+        let removed = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+        removed.map_err(|cause| FileError::new("remove", path, cause))
+    })
+}
+
+fn content(directory: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.filter(|entry| !HARMLESS.iter().any(|name| entry.file_name() == *name)).map(|entry| entry.path()).collect()
+}

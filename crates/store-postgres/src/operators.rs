@@ -1,0 +1,103 @@
+//! `operator_token` and `console_session`.
+
+use async_trait::async_trait;
+use keymesh_audit::AuditEntry;
+use keymesh_registration::ports::OperatorStore;
+use keymesh_registration::{CredentialHash, OperatorRecord, Page, PageRequest, RegistryError};
+use keymesh_tenancy::{DomainId, OperatorId, OperatorName, StoreError, Timestamp};
+use sqlx::postgres::PgRow;
+use sqlx::{Row, query, query_scalar};
+
+use crate::PostgresStore;
+use crate::error::QueryResult;
+use crate::row::{Columns, sql_time};
+
+#[async_trait]
+impl OperatorStore for PostgresStore {
+    async fn domain_ids(&self) -> Result<Vec<DomainId>, StoreError> {
+        query("SELECT id FROM plexsphere.domains")
+            .try_map(|row: PgRow| row.id("id"))
+            .fetch_all(&self.pool)
+            .await
+            .or_store()
+    }
+
+    async fn insert_operator(&self, record: &OperatorRecord, entries: &[AuditEntry]) -> Result<(), RegistryError> {
+        let mut transaction = self.transaction().await?;
+        query(
+            "INSERT INTO plexsphere.operator_token (id, name, role, token_hash, seal, created_at)
+             VALUES ($1, $2, $3, $4, $5, $6)",
+        )
+        .bind(record.id.as_uuid())
+        .bind(record.name.as_str())
+        .bind(record.role.as_str())
+        .bind(record.hash.0)
+        .bind(record.seal.0)
+        .bind(sql_time(record.created_at))
+        .execute(transaction.connection())
+        .await
+        .or_meaning(|name| (name == "operator_token_live_name_uq").then_some(RegistryError::OperatorNameTaken))?;
+        transaction.entries.extend_from_slice(entries);
+        Ok(transaction.finish().await?)
+    }
+
+    async fn revoke_operator(&self, id: OperatorId, at: Timestamp, entries: &[AuditEntry]) -> Result<(), StoreError> {
+        let mut transaction = self.transaction().await?;
+        // Without its seal, the token stays dead even if somebody clears `revoked_at`.
+        let update = query(
+            "UPDATE plexsphere.operator_token SET revoked_at = $2, seal = sha256('') WHERE id = $1 AND revoked_at IS NULL",
+        );
+        let revoked = update.bind(id.as_uuid()).bind(sql_time(at)).execute(transaction.connection()).await;
+        if revoked.or_store()?.rows_affected() > 0 {
+            transaction.entries.extend_from_slice(entries);
+        }
+        transaction.finish().await
+    }
+
+    async fn operator(&self, id: OperatorId) -> Result<Option<OperatorRecord>, StoreError> {
+        let select = query("SELECT * FROM plexsphere.operator_token WHERE id = $1").bind(id.as_uuid());
+        select.try_map(record).fetch_optional(&self.pool).await.or_store()
+    }
+
+    async fn operator_named(&self, name: &OperatorName) -> Result<Option<OperatorRecord>, StoreError> {
+        let select = query("SELECT * FROM plexsphere.operator_token WHERE name = $1 AND revoked_at IS NULL");
+        select.bind(name.as_str()).try_map(record).fetch_optional(&self.pool).await.or_store()
+    }
+
+    async fn operator_with(&self, hash: CredentialHash) -> Result<Option<OperatorRecord>, StoreError> {
+        let select = query("SELECT * FROM plexsphere.operator_token WHERE token_hash = $1").bind(hash.0);
+        select.try_map(record).fetch_optional(&self.pool).await.or_store()
+    }
+
+    async fn operators(&self, page: PageRequest<OperatorId>) -> Result<Page<OperatorRecord>, StoreError> {
+        let select = query("SELECT * FROM plexsphere.operator_token WHERE id > $1 ORDER BY id LIMIT $2 + 1");
+        let select = select.bind(page.after.map(|id| id.as_uuid()).unwrap_or_default()).bind(i64::from(page.limit));
+        Ok(Page::cut(select.try_map(record).fetch_all(&self.pool).await.or_store()?, page.limit))
+    }
+
+    async fn insert_session(&self, hash: CredentialHash, now: Timestamp, ends: Timestamp) -> Result<(), StoreError> {
+        let insert = query(
+            "WITH ended AS (DELETE FROM plexsphere.console_session WHERE expires_at <= $2)
+             INSERT INTO plexsphere.console_session (session_hash, expires_at) VALUES ($1, $3)",
+        );
+        insert.bind(hash.0).bind(sql_time(now)).bind(sql_time(ends)).execute(&self.pool).await.map(drop).or_store()
+    }
+
+    async fn has_session(&self, hash: CredentialHash, now: Timestamp) -> Result<bool, StoreError> {
+        let sql = "SELECT EXISTS (SELECT FROM plexsphere.console_session WHERE session_hash = $1 AND expires_at > $2)";
+        query_scalar(sql).bind(hash.0).bind(sql_time(now)).fetch_one(&self.pool).await.or_store()
+    }
+
+    async fn delete_session(&self, hash: CredentialHash) -> Result<(), StoreError> {
+        let delete = query("DELETE FROM plexsphere.console_session WHERE session_hash = $1").bind(hash.0);
+        delete.execute(&self.pool).await.map(drop).or_store()
+    }
+}
+
+fn record(row: PgRow) -> sqlx::Result<OperatorRecord> {
+    let (hash, seal) = (CredentialHash(row.try_get("token_hash")?), CredentialHash(row.try_get("seal")?));
+    let (name, role) = (row.parse("name")?, row.parse("role")?);
+    let mut record = OperatorRecord::new(row.id("id")?, name, role, hash, seal, row.time("created_at")?);
+    record.revoked_at = row.optional_time("revoked_at")?;
+    Ok(record)
+}

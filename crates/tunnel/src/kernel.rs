@@ -1,0 +1,222 @@
+//! The kernel's own WireGuard, over netlink.
+//!
+//! The kernel keeps its UDP socket to itself, and tells of neither traffic nor handshakes. So there is no STUN, no
+//! probe and no relay here, and all that the agent must know is found by reading the device again and again.
+
+mod link;
+mod netlink;
+mod watch;
+
+use std::collections::{HashMap, HashSet};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use keymesh_tenancy::{Endpoint, PublicKey};
+use tokio::sync::{Mutex, Notify, mpsc};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::link::Link;
+use self::netlink::{Change, Netlink};
+use self::watch::{Observer, Watch};
+use crate::transport::explain_bind;
+use crate::{
+    Device, EndpointUpdate, InterfaceConfig, InterfaceName, PeerConfig, PeerStatus, PrivateKey, RelayStatus, Signal,
+    TunnelError,
+};
+
+/// A [`Device`] in the kernel. It needs `CAP_NET_ADMIN`.
+///
+/// It sends no datagram of another protocol, and cannot be a bridge. Its interface outlives a process that is killed.
+pub struct KernelDevice {
+    link: Link,
+    port: u16,
+    state: Arc<Mutex<State>>,
+    /// Tells the watch that a peer has been staged.
+    staged: Arc<Notify>,
+    promotions: Mutex<mpsc::UnboundedReceiver<PublicKey>>,
+    signals: Mutex<mpsc::Receiver<Signal>>,
+    watch: AbortOnDropHandle<()>,
+}
+
+/// What the agent and the watch take turns at.
+struct State {
+    netlink: Netlink,
+    observer: Observer,
+}
+
+impl KernelDevice {
+    /// Creates the interface. One that a killed process left behind is replaced, if it had the same `owner`.
+    pub async fn open(key: &PrivateKey, port: u16, config: &InterfaceConfig, owner: &str) -> Result<Self, TunnelError> {
+        let link = Link::create(&config.name, config.mtu, config.address.addr().is_ipv6(), owner).await?;
+        let mut netlink = Netlink::open(config.name.clone())?;
+        netlink.set_port(port).await?;
+        netlink.set_key(key).await?;
+        link.bring_up(config.address, port).await?;
+        let port = netlink.port().await?;
+
+        let state = Arc::new(Mutex::new(State { netlink, observer: Observer::default() }));
+        let (watch, promotions, signals) = Watch::new(state.clone());
+        Ok(Self {
+            link,
+            port,
+            state,
+            staged: watch.staged.clone(),
+            promotions: Mutex::new(promotions),
+            signals: Mutex::new(signals),
+            watch: AbortOnDropHandle::new(tokio::spawn(watch.run())),
+        })
+    }
+
+    /// Tries what [`open`](Self::open) needs, as far as that does not depend on the mesh address, and gives it back.
+    pub async fn check(port: u16, name: &InterfaceName, mtu: u16, owner: &str) -> Result<(), TunnelError> {
+        Link::create(name, mtu, false, owner).await?.delete().await;
+        UdpSocket::bind(("0.0.0.0", port)).map(drop).map_err(|cause| explain_bind(cause, port))
+    }
+}
+
+#[async_trait]
+impl Device for KernelDevice {
+    async fn set_peer(&self, peer: &PeerConfig, endpoint: EndpointUpdate) -> Result<(), TunnelError> {
+        self.state.lock().await.set_peer(peer, endpoint).await
+    }
+
+    async fn stage_peer(&self, peer: &PeerConfig, endpoint: EndpointUpdate) -> Result<(), TunnelError> {
+        self.state.lock().await.stage_peer(peer, endpoint).await?;
+        self.staged.notify_one();
+        Ok(())
+    }
+
+    async fn promoted(&self) -> Result<PublicKey, TunnelError> {
+        self.promotions.lock().await.recv().await.ok_or(TunnelError::Stopped)
+    }
+
+    async fn replace_key(
+        &self,
+        key: &PrivateKey,
+        peers: &[PeerConfig],
+        staged: &[PeerConfig],
+    ) -> Result<(), TunnelError> {
+        self.state.lock().await.replace_key(key, peers, staged).await?;
+        self.staged.notify_one();
+        Ok(())
+    }
+
+    async fn remove_peer(&self, public_key: &PublicKey) -> Result<(), TunnelError> {
+        self.state.lock().await.remove_peer(*public_key).await
+    }
+
+    async fn greet(&self, peers: &[PublicKey]) -> Result<(), TunnelError> {
+        let netlink = &mut self.state.lock().await.netlink;
+        let mut all = netlink.peers().await?;
+        all.retain(|peer| peer.last_handshake.is_none() && peers.contains(&peer.public_key));
+        netlink.greet(&all).await
+    }
+
+    /// Only a new peer forgets its session, so this adds it anew. Its next packet then starts the handshake: one that
+    /// we started would look like traffic, and keep the search for a path going for ever.
+    async fn dial(&self, key: &PublicKey, to: SocketAddr) -> Result<(), TunnelError> {
+        let State { netlink, observer } = &mut *self.state.lock().await;
+        let Some(peer) = netlink.peers().await?.into_iter().find(|peer| peer.public_key == *key) else { return Ok(()) };
+        let Some(psk) = peer.psk else { return Ok(()) };
+        let (allowed_ips, keepalive) = (peer.allowed_ips, peer.keepalive);
+        let config = PeerConfig { public_key: *key, psk, endpoint: None, allowed_ips, keepalive };
+        observer.restart(*key);
+        netlink.change([Change::Remove(*key), Change::Set(&config, Some(to))]).await
+    }
+
+    async fn steer(&self, key: &PublicKey, to: SocketAddr) -> Result<(), TunnelError> {
+        self.state.lock().await.netlink.change([Change::Endpoint(*key, to)]).await
+    }
+
+    async fn send_datagram(&self, _: &[u8], _: SocketAddr) -> Result<(), TunnelError> {
+        Ok(())
+    }
+
+    async fn signal(&self) -> Result<Signal, TunnelError> {
+        self.signals.lock().await.recv().await.ok_or(TunnelError::Stopped)
+    }
+
+    async fn peers(&self) -> Result<Vec<PeerStatus>, TunnelError> {
+        self.link.interface.check_present()?;
+        self.state.lock().await.netlink.peers().await
+    }
+
+    async fn set_relaying(&self, on: bool) -> Result<(), TunnelError> {
+        if on { Err(TunnelError::CannotRelay) } else { Ok(()) }
+    }
+
+    fn relay_status(&self) -> Option<RelayStatus> {
+        None
+    }
+
+    fn listen_port(&self) -> u16 {
+        self.port
+    }
+
+    async fn shutdown(&self) {
+        self.watch.abort();
+        self.link.delete().await;
+    }
+}
+
+impl State {
+    async fn set_peer(&mut self, peer: &PeerConfig, update: EndpointUpdate) -> Result<(), TunnelError> {
+        let takes_endpoint = match (update, self.observer.has_session(&peer.public_key)) {
+            (EndpointUpdate::Replace, _) | (_, None) => true,
+            (EndpointUpdate::Offer, Some(has_session)) => !has_session,
+            (EndpointUpdate::Keep, Some(_)) => false,
+        };
+        self.netlink.change([Change::Set(peer, peer.endpoint.filter(|_| takes_endpoint).map(Into::into))]).await?;
+        self.observer.settle(peer.public_key);
+        Ok(())
+    }
+
+    async fn stage_peer(&mut self, peer: &PeerConfig, update: EndpointUpdate) -> Result<(), TunnelError> {
+        if self.observer.is_settled(&peer.public_key) {
+            return self.set_peer(peer, update).await;
+        }
+        self.set_peer(&PeerConfig { allowed_ips: Vec::new(), ..peer.clone() }, update).await?;
+        self.observer.stage(peer.clone());
+        Ok(())
+    }
+
+    async fn remove_peer(&mut self, key: PublicKey) -> Result<(), TunnelError> {
+        self.observer.forget(&key);
+        self.netlink.change([Change::Remove(key)]).await
+    }
+
+    /// A new PSK does not disturb a session, so the peers go first. The new key then ends every session at once.
+    async fn replace_key(
+        &mut self,
+        key: &PrivateKey,
+        peers: &[PeerConfig],
+        staged: &[PeerConfig],
+    ) -> Result<(), TunnelError> {
+        let before = self.netlink.peers().await?;
+        let routes = before.iter().flat_map(|peer| peer.allowed_ips.iter().map(move |route| (*route, peer)));
+        let owners: HashMap<_, _> = routes.collect();
+        let known = |config: &PeerConfig| config.routes().iter().find_map(|route| owners.get(route).copied());
+        let roamed = |config: &PeerConfig| {
+            let endpoint = known(config).and_then(|peer| Endpoint::try_from(peer.endpoint?).ok());
+            PeerConfig { endpoint: endpoint.or(config.endpoint), ..config.clone() }
+        };
+        let mut unwanted: HashSet<_> = before.iter().map(|peer| peer.public_key).collect();
+        let mut talking = Vec::new();
+        for config in peers {
+            unwanted.remove(&config.public_key);
+            self.set_peer(&roamed(config), EndpointUpdate::Keep).await?;
+            let had_session = known(config).filter(|peer| peer.last_handshake.is_some());
+            talking.extend(had_session.map(|peer| PeerStatus { public_key: config.public_key, ..peer.clone() }));
+        }
+        for config in staged {
+            unwanted.remove(&config.public_key);
+            self.stage_peer(&roamed(config), EndpointUpdate::Keep).await?;
+        }
+        for key in unwanted {
+            self.remove_peer(key).await?;
+        }
+        self.netlink.set_key(key).await?;
+        self.netlink.greet(&talking).await
+    }
+}

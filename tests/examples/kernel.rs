@@ -1,0 +1,114 @@
+//! `cargo xtask kernel`: agents on the kernel's WireGuard, among themselves and beside an embedded one.
+
+#![allow(clippy::unwrap_used, reason = "it fails by panicking")]
+
+use std::process::ExitCode;
+
+use keymesh_agent::PeerPath;
+use keymesh_e2e::lab::Lab;
+use keymesh_e2e::mesh::{self, Node};
+use keymesh_e2e::traffic::Ping;
+use keymesh_e2e::{TestServer, eventually, lab};
+use keymesh_protocol::operator::CreateToken;
+use keymesh_tenancy::NodeKind;
+
+const FLAGS: &[&str] = &["--backend", "kernel", "--reconcile-interval", "3s"];
+
+fn main() -> ExitCode {
+    lab::main(async |lab| {
+        let server = mesh::server().env("KEYMESH_LOG_LEVEL", "info").start().await;
+        let (mut a, mut b) = (join(&lab, &server, "a").await, join(&lab, &server, "b").await);
+        let embedded = mesh::join(&lab, &server, "embedded").await;
+        mesh::all_reach_each_other(&[&a, &b, &embedded]).await;
+        assert!(a.host().sh("ip -details link show km0").await.contains("wireguard"));
+        assert!(a.host().wg_show("preshared-keys").await.values().all(|psk| psk != "(none)"));
+        assert_eq!(a.cli(&["ping", "b", "--output", "json"]).await.json()["path"], "direct");
+        println!("ok: two kernel nodes and an embedded one reach each other, with PSKs");
+
+        rotations(&server, [&a, &b, &embedded]).await;
+        drift(&a, &b).await;
+        restarts(&lab, &server, &mut a, &b).await;
+        relay(&lab, &server, &a, &b).await;
+
+        server.operator().remove_node(b.id()).await.unwrap();
+        b.agent().exited().await;
+        assert!(!has_interface(&b).await);
+        eventually("a has dropped b", async || a.host().wg_show("allowed-ips").await.len() == 2).await;
+        println!("ok: a removed node loses its interface, and its peers drop it");
+    })
+}
+
+async fn join(lab: &Lab, server: &TestServer, name: &str) -> Node {
+    let mut node = Node::on(lab.host(name).await).flags(FLAGS).env("KEYMESH_LOG_LEVEL", "debug");
+    node.join(&mesh::token(server).await.join_command).await;
+    node
+}
+
+async fn has_interface(node: &Node) -> bool {
+    node.host().sh("ip link").await.contains("km0")
+}
+
+async fn rotations(server: &TestServer, [a, b, embedded]: [&Node; 3]) {
+    for (what, rotating, pinged) in [
+        ("a kernel node, towards another", vec![a], b),
+        ("a kernel node, towards an embedded one", vec![a], embedded),
+        ("an embedded node, towards a kernel one", vec![embedded], embedded),
+        ("two kernel nodes at once", vec![a, b], b),
+    ] {
+        let ping = Ping::start(a.host(), pinged.mesh_ip()).await;
+        mesh::rotate(server, &rotating, &[a, b, embedded]).await;
+        a.reaches(pinged).await;
+        let report = ping.finish().await;
+        report.assert_no_stall();
+        println!("ok: rotation of {what}: {report:?}");
+    }
+    mesh::all_reach_each_other(&[a, b, embedded]).await;
+}
+
+async fn drift(a: &Node, b: &Node) {
+    a.host().sh(&format!("wg set km0 peer {} remove", b.public_key().await)).await;
+    a.reaches(b).await;
+    println!("ok: a peer that was removed by hand comes back");
+}
+
+async fn restarts(lab: &Lab, server: &TestServer, a: &mut Node, b: &Node) {
+    a.agent().kill().await;
+    a.reaches(b).await;
+    let stranger = Node::on(a.host().clone()).flags(FLAGS);
+    let (url, token) = (server.url().to_string(), mesh::token(server).await.token);
+    let refusal = stranger.up_command(&["--server", &url, "--token", token.expose()]).run().await.failure(1);
+    assert!(refusal.contains("km0 already exists"), "{refusal}");
+    a.restart().await;
+    a.reaches(b).await;
+    a.agent().stop().await;
+    assert!(!has_interface(a).await);
+    a.restart().await;
+    b.reaches(a).await;
+    println!("ok: the interface outlives a killed agent, is taken back by it alone, and goes at a clean stop");
+
+    let busy = Node::on(lab.host("busy").await).flags(FLAGS);
+    let _socket = busy.host().udp_socket(([0, 0, 0, 0], 51820).into());
+    let refusal = busy.up_command(&["--server", &url, "--token", token.expose()]).run().await.failure(1);
+    assert!(refusal.contains("port 51820 is taken") && !has_interface(&busy).await, "{refusal}");
+}
+
+async fn relay(lab: &Lab, server: &TestServer, a: &Node, b: &Node) {
+    let mut terms = CreateToken::default();
+    terms.kind = Some(NodeKind::Bridge);
+    let token = server.operator().create_token("default", &terms).await.unwrap();
+    let mut bridge = Node::on(lab.host("bridge").await).flags(FLAGS);
+    let refusal =
+        bridge.up_command(&["--server", &server.url().to_string(), "--token", token.token.expose()]).run().await;
+    assert!(refusal.failure(1).contains("cannot relay"));
+    bridge = bridge.flags(&[]).env("KEYMESH_LOG_LEVEL", "info");
+    bridge.restart().await;
+    a.reaches(&bridge).await;
+    b.reaches(&bridge).await;
+
+    lab.block_udp(a.host(), b.host()).await;
+    a.reaches(b).await;
+    let is_relayed =
+        |status: &keymesh_agent::Status| status.peers.iter().any(|it| it.id == b.id() && it.path == PeerPath::Relay);
+    a.until("uses the bridge", is_relayed).await;
+    println!("ok: a kernel node refuses to be a bridge, and a blocked pair of them falls back to one");
+}

@@ -1,0 +1,95 @@
+//! Headless Chromium, driven as a person would. It runs in a lab, from which it can reach nothing else.
+
+use std::fs;
+
+use fantoccini::elements::Element;
+use fantoccini::{Client, ClientBuilder, Locator};
+use hyper_util::client::legacy::connect::HttpConnector;
+use serde_json::{Value, json};
+
+use crate::command::binary;
+use crate::process::Process;
+use crate::{Command, TestServer, eventually, janitor};
+
+const DRIVER: &str = "http://127.0.0.1:9515";
+
+pub(super) struct Browser {
+    pub(super) page: Client,
+    _driver: Process,
+}
+
+impl Browser {
+    pub(super) async fn open(server: &TestServer) -> Self {
+        let home = janitor::directory();
+        let driver = Command::new("chromedriver").arg("--port=9515").env("HOME", &home).env("TMPDIR", &home);
+        let driver = driver.spawn(&home.join("driver.log"));
+        let flags = ["--headless", "--no-sandbox", "--disable-gpu", "--window-size=1360,1000"];
+        let capabilities = json!({
+            "acceptInsecureCerts": true,
+            "goog:chromeOptions": {"args": flags},
+            "goog:loggingPrefs": {"browser": "SEVERE"},
+        });
+        let mut builder = ClientBuilder::new(HttpConnector::new());
+        builder.capabilities(capabilities.as_object().unwrap().clone());
+        let page = eventually("the browser starts", || builder.connect(DRIVER)).await;
+        page.goto(&server.route("/")).await.unwrap();
+        Self { page, _driver: driver }
+    }
+
+    pub(super) async fn sign_in(&self, token: &str) {
+        self.type_into("#token", token).await;
+        self.click("#login button").await;
+    }
+
+    pub(super) async fn type_into(&self, selector: &str, text: &str) {
+        eventually(&format!("{selector} takes text"), async || {
+            let field = self.find(selector).await?;
+            field.clear().await?;
+            field.send_keys(text).await
+        })
+        .await;
+    }
+
+    pub(super) async fn click(&self, selector: &str) {
+        eventually(&format!("{selector} is clicked"), async || self.find(selector).await?.click().await).await;
+    }
+
+    pub(super) async fn follow(&self, link: &str) {
+        eventually(&format!("{link} is followed"), async || {
+            self.page.find(Locator::LinkText(link)).await?.click().await
+        })
+        .await;
+    }
+
+    /// Waits until the element's visible text has these words, and returns all of it.
+    pub(super) async fn shows(&self, selector: &str, words: &str) -> String {
+        eventually(&format!("{selector} shows {words}"), async || {
+            let text = async { self.find(selector).await?.text().await }.await.map_err(|error| error.to_string())?;
+            if text.contains(words) { Ok(text) } else { Err(text) }
+        })
+        .await
+    }
+
+    pub(super) async fn run(&self, script: &str) -> Value {
+        self.page.execute(script, Vec::new()).await.unwrap()
+    }
+
+    /// For people to look at, in `target/screenshots`.
+    pub(super) async fn screenshot(&self, name: &str) {
+        let (directory, picture) = (binary().with_file_name("../screenshots"), self.page.screenshot().await.unwrap());
+        let _ = fs::create_dir_all(&directory).and_then(|()| fs::write(directory.join(format!("{name}.png")), picture));
+    }
+
+    /// Exceptions and breaches of the content security policy. A refused request is neither.
+    pub(super) async fn errors(&self, server: &TestServer) -> Vec<String> {
+        let url = format!("{DRIVER}/session/{}/se/log", self.page.session_id().await.unwrap().unwrap());
+        let log: Value =
+            server.http().post(url).json(&json!({"type": "browser"})).send().await.unwrap().json().await.unwrap();
+        let entries = log["value"].as_array().unwrap().iter().filter(|entry| entry["source"] != "network");
+        entries.map(|entry| entry["message"].to_string()).collect()
+    }
+
+    async fn find(&self, selector: &str) -> Result<Element, fantoccini::error::CmdError> {
+        self.page.find(Locator::Css(selector)).await
+    }
+}

@@ -1,0 +1,67 @@
+//! What each release has stored opens in this one. Never change a directory of `tests/released`; add one.
+
+use std::fs;
+use std::path::Path;
+
+use crate::mesh::{self, Node};
+use crate::{Command, TestServer, eventually, janitor, keymesh, lab};
+
+#[test]
+fn the_database_and_the_agents_of_every_release_carry_on() {
+    lab::test(async |lab| {
+        if !lab.has(&["nft"]).await {
+            return;
+        }
+        let releases = Path::new(env!("CARGO_MANIFEST_DIR")).join("released");
+        let releases: Vec<_> = fs::read_dir(releases).unwrap().map(|entry| entry.unwrap().path()).collect();
+        assert!(!releases.is_empty());
+        for release in releases {
+            let server = restore(&release.join("server")).await;
+            let mut nodes = [
+                Node::on(lab.host("gateway").await).flags(&["--gateway"]),
+                Node::on(lab.host("node").await).flags(&["--cache-state"]),
+            ];
+            for node in &nodes {
+                Command::new("cp")
+                    .arg("-r")
+                    .arg(release.join(node.host().name()))
+                    .arg(node.data_dir())
+                    .run()
+                    .await
+                    .success();
+            }
+            check(server, &mut nodes, &release).await;
+        }
+    });
+}
+
+async fn restore(unpacked: &Path) -> TestServer {
+    let (backup, directory) = (janitor::directory().join("backup"), janitor::directory().join("server"));
+    Command::new("tar").arg("-czf").arg(&backup).arg("-C").arg(unpacked).arg(".").run().await.success();
+    keymesh(["server", "restore"]).arg(&backup).arg("--data-dir").arg(&directory).run().await.success();
+    mesh::server().in_directory(directory).port(8443).start().await
+}
+
+async fn check(mut server: TestServer, [gateway, node]: &mut [Node; 2], release: &Path) {
+    let named = fs::read_to_string(release.join("named-operator-token")).unwrap();
+    let operator = server.connection().as_operator(named.trim().parse().unwrap());
+    assert_eq!(operator.whoami().await.unwrap().actor, "operator:auditor");
+    let anchor = fs::read_to_string(release.join("audit-anchor")).unwrap().trim().parse().unwrap();
+    assert!(operator.verify_audit("default", Some(anchor)).await.unwrap().intact);
+    assert_eq!(operator.node("default", "node").await.unwrap().key_history.len(), 1);
+    assert_eq!(operator.recovery("default").await.unwrap()[0].blob_count, 1);
+
+    // Without a server, only their own files can give the agents their peer and their client.
+    server.stop().await;
+    node.start(&[""; 0]);
+    node.has_peers(&[gateway]).await;
+    gateway.start(&[""; 0]);
+    eventually("the client is there", async || gateway.cli(&["client", "list"]).await.stdout.contains("phone")).await;
+
+    server.restart().await;
+    node.reaches(gateway).await;
+    assert_eq!(node.cli(&["secret", "greeting"]).await.success(), "hello");
+    mesh::rotate(&server, &[node], &[gateway]).await;
+    gateway.reaches(node).await;
+    node.until("has a certificate", |status| status.trust.certificate.is_some()).await;
+}
