@@ -2,6 +2,9 @@
 
 mod boundaries;
 mod cargo_tools;
+mod deb;
+mod installs;
+mod kernel;
 mod packages;
 mod shell;
 
@@ -20,6 +23,9 @@ Usage: cargo xtask <TASK>
   test         Install what is missing, then run every check and all tests
   bench [ARGS] Measure a release build against its baselines; ARGS are numbers of nodes, or `tunnel`
   faults       Run the fault test of two replicas for 100 faults; KEYMESH_FAULT_SEED picks others
+  kernel       Test the kernel backend, in a QEMU guest with Debian's kernel if this one has no WireGuard
+  deb          Build the Debian package into target/debian
+  installs     Install from git, from the crates' packages and from the .deb, and run the demo of each
   boundaries   Check the crate graph against its rules, docs/architecture.md and deny.toml
   install      Only install what `test` needs";
 
@@ -30,6 +36,9 @@ fn main() -> ExitCode {
         ["test"] => test(),
         ["bench", arguments @ ..] => bench(arguments),
         ["faults"] => faults(),
+        ["kernel"] => kernel::run(),
+        ["deb"] => deb::build().map(|package| println!("{}", package.display())),
+        ["installs"] => installs::run(),
         ["boundaries"] => boundaries::run(),
         ["install"] => install().map(drop),
         ["help" | "--help" | "-h"] => {
@@ -60,6 +69,7 @@ fn test() -> Result<()> {
     let has_nextest = install()?;
     cargo("fmt --all --check").run()?;
     cargo("clippy --workspace --all-targets --all-features -- --deny warnings").run()?;
+    cargo("doc --workspace --all-features --no-deps --lib").env("RUSTDOCFLAGS", "--deny warnings").run()?;
     boundaries::run()?;
     cargo("deny check bans licenses sources").run()?;
     let runner = if has_nextest { "nextest run" } else { "test --no-fail-fast" };
@@ -68,9 +78,7 @@ fn test() -> Result<()> {
 
 fn bench(arguments: &[&str]) -> Result<()> {
     packages::install(Purpose::Benchmarks)?;
-    cargo("build --release --package keymesh --package keymesh-e2e --bin keymesh --example bench").run()?;
-    let target = std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into());
-    shell::command(shell::root().join(target).join("release/examples/bench")).args(arguments).run()
+    shell::command(shell::release_example("bench")?).args(arguments).run()
 }
 
 fn faults() -> Result<()> {

@@ -1,4 +1,4 @@
-//! The system's packages that the demo and the tests need.
+//! The system's packages that each task needs.
 
 use std::io::{self, IsTerminal};
 
@@ -6,12 +6,22 @@ use anyhow::{Context, Result, bail};
 
 use crate::shell::{Run, command, exists};
 
-/// Each needs all that the one before it needs.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     Demo,
+    /// A network of namespaces.
+    Lab,
     Tests,
     Benchmarks,
+    Guest,
+    Deb,
+}
+
+impl Purpose {
+    fn includes(self, other: Self) -> bool {
+        let needs_lab = matches!(self, Self::Tests | Self::Benchmarks | Self::Guest);
+        other == self || other == Self::Demo || (other == Self::Lab && needs_lab)
+    }
 }
 
 struct Tool {
@@ -24,22 +34,27 @@ struct Tool {
 
 #[rustfmt::skip]
 const TOOLS: &[Tool] = {
-    use Purpose::{Benchmarks, Demo, Tests};
+    use Purpose::{Benchmarks, Deb, Demo, Guest, Lab, Tests};
     &[
         Tool { purpose: Demo, programs: &["cc"], packages: ["gcc libc6-dev", "gcc", "gcc", "build-base"] },
         Tool { purpose: Demo, programs: INITDB, packages: ["postgresql", "postgresql-server", "postgresql", "postgresql"] },
-        Tool { purpose: Tests, programs: &["wireguard-go"], packages: ["wireguard-go", "", "", "wireguard-go"] },
-        Tool { purpose: Tests, programs: &["wg"], packages: ["wireguard-tools"; 4] },
-        Tool { purpose: Tests, programs: &["ip"], packages: ["iproute2", "iproute", "iproute2", "iproute2"] },
-        Tool { purpose: Tests, programs: &["ping"], packages: ["iputils-ping", "iputils", "iputils", "iputils"] },
-        Tool { purpose: Tests, programs: &["nft"], packages: ["nftables"; 4] },
+        Tool { purpose: Lab, programs: &["wireguard-go"], packages: ["wireguard-go", "", "", "wireguard-go"] },
+        Tool { purpose: Lab, programs: &["wg"], packages: ["wireguard-tools"; 4] },
+        Tool { purpose: Lab, programs: &["ip"], packages: ["iproute2", "iproute", "iproute2", "iproute2"] },
+        Tool { purpose: Lab, programs: &["ping"], packages: ["iputils-ping", "iputils", "iputils", "iputils"] },
+        Tool { purpose: Lab, programs: &["nft"], packages: ["nftables"; 4] },
         Tool { purpose: Tests, programs: &["tcpdump"], packages: ["tcpdump"; 4] },
-        Tool { purpose: Tests, programs: &["nsenter"], packages: ["util-linux", "util-linux", "util-linux", "util-linux-misc"] },
-        Tool { purpose: Tests, programs: &["flock"], packages: ["util-linux", "util-linux", "util-linux", "flock"] },
+        Tool { purpose: Lab, programs: &["nsenter"], packages: ["util-linux", "util-linux", "util-linux", "util-linux-misc"] },
+        Tool { purpose: Lab, programs: &["flock"], packages: ["util-linux", "util-linux", "util-linux", "flock"] },
         Tool { purpose: Tests, programs: &["faketime"], packages: ["faketime", "libfaketime", "libfaketime", "libfaketime"] },
         Tool { purpose: Tests, programs: &["softhsm2-util"], packages: ["softhsm2", "softhsm", "softhsm", "softhsm"] },
         Tool { purpose: Tests, programs: &["nats-server", "/usr/sbin/nats-server"], packages: ["nats-server"; 4] },
         Tool { purpose: Tests, programs: &["nginx", "/usr/sbin/nginx"], packages: ["nginx-light", "nginx", "nginx", "nginx"] },
+        Tool { purpose: Tests, programs: &["chromedriver"], packages: ["chromium-driver fonts-dejavu-core", "chromium chromedriver", "chromium", "chromium-chromedriver"] },
+        Tool { purpose: Guest, programs: &["qemu-system-x86_64"], packages: ["qemu-system-x86", "", "", ""] },
+        Tool { purpose: Guest, programs: &["cpio"], packages: ["cpio", "", "", ""] },
+        Tool { purpose: Guest, programs: &["depmod"], packages: ["kmod", "", "", ""] },
+        Tool { purpose: Deb, programs: &["dpkg-shlibdeps"], packages: ["dpkg-dev", "", "", ""] },
         Tool { purpose: Benchmarks, programs: &["iperf3"], packages: ["iperf3"; 4] },
     ]
 };
@@ -96,7 +111,7 @@ pub(crate) fn install(purpose: Purpose) -> Result<()> {
 }
 
 fn missing(purpose: Purpose, exists: impl Fn(&str) -> bool) -> Vec<&'static Tool> {
-    let needed = TOOLS.iter().filter(|tool| tool.purpose <= purpose);
+    let needed = TOOLS.iter().filter(|tool| purpose.includes(tool.purpose));
     needed.filter(|tool| !tool.programs.iter().any(|program| exists(program))).collect()
 }
 
@@ -135,7 +150,7 @@ mod tests {
         let for_tests = missing(Purpose::Tests, present);
         assert_eq!(
             script(1, &for_tests).unwrap(),
-            "dnf install --assumeyes postgresql-server wireguard-tools nftables softhsm"
+            "dnf install --assumeyes postgresql-server wireguard-tools nftables softhsm chromium chromedriver"
         );
         assert!(missing(Purpose::Tests, |_| true).is_empty());
     }

@@ -72,6 +72,24 @@ pub(crate) fn root() -> PathBuf {
     path
 }
 
+/// Where cargo builds.
+pub(crate) fn target_dir() -> PathBuf {
+    root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
+/// Builds an example of the end-to-end tests, and the binary that it runs.
+pub(crate) fn release_example(name: &str) -> Result<PathBuf> {
+    cargo("build --release --package keymesh --package keymesh-e2e --bin keymesh --example").arg(name).run()?;
+    Ok(target_dir().join("release/examples").join(name))
+}
+
+/// Makes it if need be, and empties it.
+pub(crate) fn fresh_dir(path: PathBuf) -> Result<PathBuf> {
+    let _ = fs::remove_dir_all(&path);
+    fs::create_dir_all(&path).with_context(|| format!("cannot create {}", path.display()))?;
+    Ok(path)
+}
+
 /// Holds one directory for each tool that was installed for this checkout alone.
 pub(crate) fn tools_dir() -> PathBuf {
     root().join("target/tools")
