@@ -17,7 +17,7 @@ pub struct SetSecret(#[schemars(with = "Either")] pub SecretValue);
 
 /// A secret's value. Give one of the two.
 #[derive(Deserialize, JsonSchema)]
-#[schemars(rename = "SetSecret")]
+#[schemars(inline)]
 struct Either {
     /// Text.
     value: Option<String>,

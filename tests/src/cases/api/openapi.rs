@@ -55,7 +55,8 @@ async fn its_schemas_have_the_fields_of_real_replies() {
     api.join("peer").await;
     let resolve = |reference: &str| document.pointer(reference.trim_start_matches('#')).expect(reference);
     for reference in document.to_string().split(r#""$ref":""#).skip(1) {
-        resolve(reference.split('"').next().unwrap());
+        let target = resolve(reference.split('"').next().unwrap());
+        assert_ne!(target.get("$ref").and_then(Value::as_str), reference.split('"').next(), "it refers to itself");
     }
 
     let state = api.state(&node).await;
