@@ -91,6 +91,9 @@ pub(crate) async fn run(args: Args, output: Output) -> anyhow::Result<()> {
     if let Err(error) = shown {
         tracing::debug!(%error, "cannot print how to join");
     }
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        tracing::warn!(%error, "cannot tell systemd that the server is ready");
+    }
     Ok(server.run_until(shutdown).await?)
 }
 

@@ -157,3 +157,16 @@ async fn the_demo_shows_every_step_and_leaves_nothing() {
     assert!(printed.contains(" packets sent, ") && !printed.contains(": 0 packets"), "{printed}");
     assert_eq!(fs::read_dir(directory).unwrap().count(), 0);
 }
+
+#[tokio::test]
+async fn systemd_is_told_when_the_server_is_ready() {
+    let path = janitor::directory().join("notify");
+    let socket = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    socket.set_nonblocking(true).unwrap();
+
+    let _server = TestServer::builder().env("NOTIFY_SOCKET", path).start().await;
+
+    let mut message = [0; 64];
+    let length = eventually("it says so", async || socket.recv(&mut message)).await;
+    assert_eq!(&message[..length], b"READY=1\n");
+}
