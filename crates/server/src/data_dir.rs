@@ -11,6 +11,8 @@ pub const SERVER_CERT: &str = "server-cert.pem";
 
 pub(crate) const CA_KEY: &str = "ca-key.pem";
 pub(crate) const MASTER_KEY: &str = "master.key";
+/// In the cluster's directory, while the server runs on another database.
+pub(crate) const UNUSED: &str = "unused";
 /// It is there while a restore runs, or after one that was killed.
 pub(crate) const RESTORING: &str = "restoring";
 pub(crate) const CLUSTER: &str = "postgres";

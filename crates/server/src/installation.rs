@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keymesh_host::{DirLock, OsEntropy, create_private_dir, read_text_if_present, write_private};
+use keymesh_host::{DirLock, OsEntropy, create_private_dir, read_text_if_present, remove_file, write_private};
 use keymesh_private_cluster::PrivateCluster;
 use keymesh_registration::{OperatorToken, RegistryError};
 use keymesh_store_postgres::PostgresStore;
@@ -27,13 +27,20 @@ impl Installation {
         if directory.join(data_dir::RESTORING).exists() {
             return Err(ServerError::RestoreInterrupted(directory.to_owned()));
         }
+        let home = directory.join(data_dir::CLUSTER);
         let (store, cluster) = match database_url {
             Some(url) => (PostgresStore::open(url).await?, None),
             None => {
-                let cluster = PrivateCluster::start(&directory.join(data_dir::CLUSTER)).await?;
+                let cluster = PrivateCluster::start(&home).await?;
                 (PostgresStore::open(&cluster.url()).await?, Some(cluster))
             }
         };
+        // A backup must not take a cluster that was left behind for the database.
+        if cluster.is_some() {
+            remove_file(&home.join(data_dir::UNUSED))?;
+        } else if home.exists() {
+            write_private(&home.join(data_dir::UNUSED), b"")?;
+        }
         Ok(Self { directory: directory.to_owned(), store: Arc::new(store), cluster, _lock: lock })
     }
 

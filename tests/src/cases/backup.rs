@@ -4,6 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use keymesh_private_cluster::PrivateCluster;
+
 use crate::leak::{Secret, found};
 use crate::{Command, Output, TestServer, janitor, keymesh, lab, mesh};
 
@@ -73,4 +75,17 @@ async fn a_stopped_server_is_backed_up_without_its_master_key_and_bad_input_cost
     assert!(run("restore", &file, &target, &[]).await.success().contains("--master-key-file"));
     let restored = TestServer::builder().in_directory(target).args(["--master-key-file", key.to_str().unwrap()]);
     assert_eq!(restored.start().await.operator().tokens("default").await.unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_cluster_that_the_server_has_left_behind_is_not_backed_up() {
+    let (mut server, other) =
+        (TestServer::builder().private_cluster().start().await, PrivateCluster::scratch().await.unwrap());
+    server.restart_with(["--database-url", &other.url()]).await;
+    server.stop().await;
+    let file = janitor::directory().join("backup");
+    assert!(run("backup", &file, server.data_dir(), &[]).await.failure(1).contains("no private cluster in use"));
+
+    server.restart_with([""; 0]).await;
+    run("backup", &file, server.data_dir(), &[]).await.success();
 }

@@ -12,6 +12,7 @@ use serde_json::json;
 use super::Args;
 use crate::failure::WrongCall;
 use crate::output::Output;
+use crate::shutdown::shutdown_signal;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -34,6 +35,8 @@ pub(super) async fn run(command: &Command, args: &Args, output: Output) -> anyho
     if args.database_url.is_some() {
         bail!(WrongCall("this covers the private cluster alone; for --database-url use pg_dump and psql".to_owned()));
     }
+    // Dying of a signal would leave PostgreSQL running. Ctrl-C ends its client instead, and that failure cleans up.
+    let _held_back = shutdown_signal()?;
     match command {
         Command::Backup { file, without_master_key } => {
             let named = args.keys.master_key_file.as_deref().map_or(MasterKey::Own, MasterKey::File);
@@ -74,6 +77,7 @@ async fn create(directory: &Path, master_key: MasterKey<'_>, file: &Path, output
 
 async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Result<()> {
     let backup::Contents { has_master_key, .. } = if file == "-" {
+        ensure!(!io::stdin().is_terminal(), WrongCall("pipe a backup in, or name a file".to_owned()));
         backup::restore(directory, io::stdin()).await?
     } else {
         backup::restore(directory, File::open(file).with_context(|| format!("cannot read {}", file.display()))?).await?

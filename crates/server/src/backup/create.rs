@@ -31,7 +31,8 @@ pub enum MasterKey<'a> {
 /// It blocks its thread for a while, and so needs tokio's multi-threaded runtime.
 pub async fn create(directory: &Path, master_key: MasterKey<'_>, output: impl Write) -> Result<Contents, BackupError> {
     let home = directory.join(data_dir::CLUSTER);
-    if !home.try_exists().map_err(|cause| FileError::new("read", directory, cause))? {
+    let has_cluster = home.try_exists().map_err(|cause| FileError::new("read", directory, cause))?;
+    if !has_cluster || home.join(data_dir::UNUSED).exists() {
         return Err(BackupError::NoCluster(directory.to_owned()));
     }
     let write = || block_in_place(|| write(directory, master_key, output));

@@ -13,7 +13,7 @@ use keymesh_store_postgres::OpenError;
 pub enum BackupError {
     /// The server has never run there, or runs on another database.
     #[error(
-        "{} has no private cluster: check --data-dir, or if the server has a --database-url, back that up with \
+        "{} has no private cluster in use: check --data-dir, or if the server has a --database-url, back that up with \
          PostgreSQL's own tools",
         .0.display()
     )]

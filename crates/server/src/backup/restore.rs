@@ -34,6 +34,7 @@ pub async fn restore(directory: &Path, input: impl Read) -> Result<Contents, Bac
     ensure_empty()?;
 
     write_private(&marker, b"")?;
+    stop_leftover(&directory.join(data_dir::CLUSTER)).await;
     clear(directory)?;
     let outcome = fill(directory, input).await;
     if outcome.is_err() {
@@ -60,6 +61,15 @@ async fn fill(directory: &Path, input: impl Read) -> Result<Contents, BackupErro
         write_private(&directory.join(name), text.as_bytes())?;
     }
     Ok(Contents::of(&files))
+}
+
+/// A killed restore leaves its PostgreSQL running, and a start is what ends such a one.
+async fn stop_leftover(home: &Path) {
+    if home.exists()
+        && let Ok(cluster) = PrivateCluster::start(home).await
+    {
+        let _ = cluster.stop().await;
+    }
 }
 
 fn clear(directory: &Path) -> Result<(), FileError> {
