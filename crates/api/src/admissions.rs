@@ -5,17 +5,17 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures::future::join_all;
-use keymesh_registration::{Application, Identity, Registry};
+use keymesh_registration::{Application, Identity, Registry, RegistryError};
 use keymesh_tenancy::{DomainId, StoreError};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::error::{ApiError, ApiResult};
+use crate::error::ApiResult;
 use crate::limits::{Queue, TOO_MANY_REGISTRATIONS, too_many};
 
 const MAX_WAITING: usize = 16_384;
 const MAX_GROUP: usize = 64;
 /// A database connection that has gone silent must not hold the line up for good.
-const GROUP_TIMEOUT: Duration = Duration::from_secs(15);
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(crate) struct Admissions {
     registry: Arc<Registry>,
@@ -43,7 +43,7 @@ impl Admissions {
             return outcome;
         }
         let _turn = self.alone.turn().await?;
-        Ok(self.registry.admit(&application).await?)
+        in_time(self.registry.admit(&application)).await
     }
 
     fn line(&self, domain_id: DomainId) -> mpsc::Sender<Waiting> {
@@ -77,10 +77,14 @@ async fn serve(registry: Arc<Registry>, domain_id: DomainId, mut line: mpsc::Rec
 /// Gives no outcomes if each has to try alone.
 async fn decide(registry: &Registry, domain_id: DomainId, group: &[Arc<Application>]) -> Vec<ApiResult<Identity>> {
     let applications: Vec<_> = group.iter().map(Arc::as_ref).collect();
-    let error = match tokio::time::timeout(GROUP_TIMEOUT, registry.admit_all(domain_id, &applications)).await {
-        Ok(Ok(outcomes)) => return outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
-        Ok(Err(error)) => ApiError::from(error),
-        Err(elapsed) => StoreError::Unavailable(elapsed.into()).into(),
-    };
-    if group.len() == 1 || error.is_outage() { vec![Err(error); group.len()] } else { Vec::new() }
+    match in_time(registry.admit_all(domain_id, &applications)).await {
+        Ok(outcomes) => outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
+        Err(error) if group.len() == 1 || error.is_outage() => vec![Err(error); group.len()],
+        Err(_) => Vec::new(),
+    }
+}
+
+async fn in_time<T>(transaction: impl Future<Output = Result<T, RegistryError>>) -> ApiResult<T> {
+    let outcome = tokio::time::timeout(TRANSACTION_TIMEOUT, transaction).await;
+    Ok(outcome.map_err(|elapsed| StoreError::Unavailable(elapsed.into()))??)
 }

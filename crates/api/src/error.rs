@@ -45,9 +45,12 @@ impl ApiError {
         Self { retry_after: Some(wait), ..self }
     }
 
-    /// Whether the caller showed nothing that this server ever issued.
-    pub(crate) fn is_unknown_credential(&self) -> bool {
-        matches!(self.problem.code, Code::Unauthorized | Code::TokenInvalid)
+    /// Whether the caller showed nothing that this server issued, or a token that is dead.
+    pub(crate) fn is_bad_credential(&self) -> bool {
+        matches!(
+            self.problem.code,
+            Code::Unauthorized | Code::TokenInvalid | Code::TokenConsumed | Code::TokenExpired | Code::TokenRevoked
+        )
     }
 
     pub(crate) fn is_outage(&self) -> bool {

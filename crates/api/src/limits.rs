@@ -58,7 +58,7 @@ impl Limits {
         let is_suspect = self.suspects().get(&source).is_some_and(|since| since.elapsed() < PENALTY);
         let _turn = if is_suspect { Some(self.slow_lane.turn().await?) } else { None };
         let outcome = check.await;
-        if outcome.as_ref().is_err_and(ApiError::is_unknown_credential) {
+        if outcome.as_ref().is_err_and(ApiError::is_bad_credential) {
             self.failures.admit(source).inspect_err(|_| self.suspect(source))?;
         }
         outcome

@@ -28,15 +28,18 @@ pub(crate) async fn register(
     request.metadata = body.metadata;
     request.nonce = body.nonce;
 
-    // A made-up or dead token is refused here, and takes no place in the queue.
+    // A made-up token is refused here, and takes no place in the queue.
     let apply = async { Ok(app.registry.apply(request).await?) };
     let application = app.memory.limits.authenticating(source, apply).await?;
     let _turn = if body.omit_peers { None } else { Some(app.memory.limits.registrations.turn().await?) };
-    if !body.omit_peers && application.token().refusal(app.registry.now()).is_none() {
+    let is_dead = application.token().refusal(app.registry.now()).is_some();
+    if !body.omit_peers && !is_dead {
         // Peers that cannot be listed must fail the registration before it uses up the token.
         app.provider.check(application.token().domain_id).await?;
     }
-    let identity = app.memory.admissions.admit(application).await?;
+    let admit = app.memory.admissions.admit(application);
+    // Only the repeat of an earlier request can pass with such a token, so this is a check of a credential too.
+    let identity = if is_dead { app.memory.limits.authenticating(source, admit).await? } else { admit.await? };
     let node = &identity.node;
     tracing::info!(node_id = %node.id, hostname = %node.hostname, mesh_ip = %node.mesh_ip, "a node joined");
     let snapshot = match body.omit_peers {

@@ -10,12 +10,15 @@ async fn failed_credentials_are_slowed_and_valid_ones_from_the_same_address_are_
     let node = api.join("a").await;
     let guess = json!({"token": "x".repeat(32), "public_key": new_key()});
 
-    for (route, refusal) in
-        [(format!("POST /v1/nodes/{}/heartbeat", node.id), 401), ("POST /v1/register".to_owned(), 403)]
-    {
+    let token = api.token("default", Value::Null).await;
+    api.register(&token, "spender").await.expect(201);
+    let spent = json!({"token": token["token"], "public_key": new_key(), "nonce": "n".repeat(32)});
+    let (heartbeat, register) = (format!("POST /v1/nodes/{}/heartbeat", node.id), "POST /v1/register");
+
+    for (route, body, refusal) in [(&*heartbeat, &guess, 401), (register, &guess, 403), (register, &spent, 403)] {
         let mut slowed = None;
         for _ in 0..5000 {
-            let reply = api.call(&route, &"x".repeat(32), guess.clone()).await;
+            let reply = api.call(route, &"x".repeat(32), body.clone()).await;
             if reply.status != refusal {
                 slowed = Some(reply);
                 break;
