@@ -53,9 +53,14 @@ impl Issuer {
         self.own_claims().and_then(Claims::expires_at).into_iter().fold(now + DEFAULT_LIFETIME, Timestamp::min)
     }
 
-    /// Refuses what a delegate may not grant.
-    pub fn may_issue(&self, claims: &Claims) -> Result<(), TrustError> {
-        self.own_claims().map_or(Ok(()), |own| own.may_issue(claims))
+    /// Refuses what a delegate may not grant at this time.
+    pub fn may_issue(&self, claims: &Claims, now: Timestamp) -> Result<(), TrustError> {
+        let Some(own) = self.own_claims() else { return Ok(()) };
+        if own.mesh_id != claims.mesh_id {
+            return Err(TrustError::WrongMesh);
+        }
+        own.expires_at().filter(|_| own.has_expired(now)).map_or(Ok(()), |at| Err(TrustError::Expired(at)))?;
+        own.may_issue(claims)
     }
 
     /// Whether this issuer, or one above it, has certified `subject` as the device key of that node.
@@ -67,6 +72,7 @@ impl Issuer {
     }
 
     fn own_claims(&self) -> Option<&Claims> {
-        self.chain.iter().map(|link| &link.claims).find(|claims| claims.subject == IdentityKey::of(&self.key))
+        let own = self.chain.iter().map(|link| &link.claims).filter(|it| it.subject == IdentityKey::of(&self.key));
+        own.max_by_key(|claims| claims.issued_at())
     }
 }

@@ -1,5 +1,6 @@
 mod bundle;
 mod formats;
+mod issuer;
 mod vectors;
 
 use std::time::Duration;

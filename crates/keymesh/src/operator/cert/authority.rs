@@ -72,7 +72,7 @@ impl Terms {
             permissions: self.permissions.unwrap_or(rights.permissions),
         };
         let claims = Claims::new(subject, mesh_id, node_id, rights, now, expires_at);
-        issuer.may_issue(&claims).context("no node would accept this certificate")?;
+        issuer.may_issue(&claims, now).context("no node would accept this certificate")?;
         Ok(claims)
     }
 }
