@@ -40,7 +40,9 @@ pub(crate) async fn establish(
             && let Ok(fresh) = source.read().await
         {
             access = Access::for_token(config, earlier.as_ref(), &fresh)?;
-            standing = probe(&identity, &access).await?;
+            // One with another address as well is another mesh's, and must not see this node's credential.
+            let is_same = access.url == identity.profile.server.url;
+            standing = if is_same { probe(&identity, &access).await? } else { Standing::Unknown };
             token = Some(fresh);
         }
         if !matches!(standing, Standing::Removed | Standing::Unknown) {
