@@ -94,7 +94,7 @@ impl Builder {
         let data_dir = data_dir.unwrap_or_else(|| janitor::directory().join("server"));
         if let Some(first) = shares_files_of {
             fs::create_dir(&data_dir).unwrap();
-            for name in ["master.key", "ca-key.pem", "ca.pem", "operator-token"] {
+            for name in ["master.key", "ca-key.pem", "operator-token"] {
                 fs::copy(first.join(name), data_dir.join(name)).unwrap();
             }
         }

@@ -12,7 +12,7 @@ use keymesh_tenancy::testing::public_key;
 use crate::command::binary;
 use crate::{Command, eventually, janitor};
 
-fn example(name: &str) -> PathBuf {
+pub(super) fn example(name: &str) -> PathBuf {
     let path = binary().with_file_name("examples").join(name);
     assert!(path.is_file(), "{} is missing: run the tests with `--workspace`", path.display());
     path

@@ -7,15 +7,17 @@ use async_nats::jetstream;
 use serde_json::Value;
 
 use super::api::Api;
+use super::examples::example;
 use crate::process::Process;
 use crate::{Command, TestServer, eventually, janitor, keymesh};
 
 const PASSWORD: &str = "p@ss-word-of-nats";
+const LOGIN: &[&str] = &["--user", "keymesh", "--pass", PASSWORD];
 
 /// Port -1 picks a free one.
-async fn start_nats(directory: &Path, port: &str) -> (Process, String) {
+async fn start_nats(directory: &Path, port: &str, login: &[&str]) -> (Process, String) {
     let command = Command::new("nats-server").args(["--jetstream", "--addr", "127.0.0.1", "--port", port]);
-    let command = command.args(["--user", "keymesh", "--pass", PASSWORD]).arg("--store_dir").arg(directory);
+    let command = command.args(login).arg("--store_dir").arg(directory);
     let process = command.arg("--ports_file_dir").arg(directory).spawn(&directory.join("log"));
     let port = eventually("NATS listens", async || {
         let ports = fs::read_to_string(directory.join(format!("nats-server_{}.ports", process.id()))).ok()?;
@@ -46,6 +48,8 @@ async fn has_the_log(api: &Api, port: &str) {
             assert_eq!(message.headers.get(header).unwrap().as_str(), event[field]);
         }
         assert_eq!(serde_json::from_slice::<Value>(&message.payload).unwrap(), event["payload"]);
+        let repeat = context.publish_with_headers(subject, message.headers, message.payload).await.unwrap();
+        assert!(repeat.await.unwrap().duplicate);
     }
 }
 
@@ -55,7 +59,7 @@ async fn nats_catches_up_after_an_outage_that_delays_no_stream() {
         return;
     }
     let directory = janitor::directory();
-    let (mut nats, port) = start_nats(&directory, "-1").await;
+    let (mut nats, port) = start_nats(&directory, "-1", LOGIN).await;
     let url = format!("nats://keymesh:{}@127.0.0.1:{port}", PASSWORD.replace('@', "%40"));
     let mut api = Api::of(TestServer::builder().args(["--nats-url", &url]).start().await);
     let watcher = api.join("watcher").await;
@@ -66,7 +70,7 @@ async fn nats_catches_up_after_an_outage_that_delays_no_stream() {
     let newcomer = api.join("newcomer").await;
     assert_eq!(stream.next().await.unwrap().payload["event"]["node_id"], newcomer.id);
     eventually("the outage is logged", async || api.server.log().contains("NATS at nats://127.0.0.1")).await;
-    let (_nats, _) = start_nats(&directory, &port).await;
+    let (_nats, _) = start_nats(&directory, &port, LOGIN).await;
     has_the_log(&api, &port).await;
 
     api.server.kill().await;
@@ -77,4 +81,25 @@ async fn nats_catches_up_after_an_outage_that_delays_no_stream() {
 
     let refusal = keymesh(["server", "--nats-url", &url.replace("nats://", "http://")]).run().await.failure(2);
     assert!(refusal.contains("--nats-url") && !refusal.contains("word-of-nats"), "{refusal}");
+}
+
+#[tokio::test]
+async fn the_relay_moves_to_another_replica_and_the_example_consumes_it() {
+    if !crate::lab::is_installed(&["nats-server"]).await {
+        return;
+    }
+    let directory = janitor::directory();
+    let (_nats, port) = start_nats(&directory, "-1", &[]).await;
+    let url = format!("nats://127.0.0.1:{port}");
+    let mut first = Api::of(TestServer::builder().args(["--nats-url", &url]).start().await);
+    let node = first.join("node").await;
+    has_the_log(&first, &port).await;
+    let second = Api::of(TestServer::builder().args(["--nats-url", &url]).replica_of(&first.server).start().await);
+    let consumer = Command::new(example("consumer")).arg(&url).spawn(&directory.join("consumer.log"));
+
+    first.server.kill().await;
+    second.node(&node, "POST /v1/nodes/{id}/deregister", Value::Null).await.expect(200);
+
+    has_the_log(&second, &port).await;
+    eventually("it has seen both", async || consumer.log() == format!("{0} joined\n{0} left\n", node.id)).await;
 }

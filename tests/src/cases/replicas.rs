@@ -2,6 +2,9 @@
 
 use std::time::Instant;
 
+use serde_json::Value;
+
+use super::api::Api;
 use crate::lab;
 use crate::mesh::{self, Node};
 use crate::process::Signal;
@@ -35,6 +38,27 @@ async fn the_scheduled_jobs_move_away_from_a_frozen_or_killed_replica() {
     mesh::token(&first).await;
     let unsealed = "SELECT count(*) FROM plexsphere.audit_entry WHERE position IS NULL";
     eventually("its jobs run", async || first.sql(unsealed).await == "0").await;
+}
+
+#[tokio::test]
+async fn rotations_and_a_removal_on_one_replica_hold_on_the_other() {
+    let first = Api::start().await;
+    let second = Api::of(TestServer::builder().replica_of(&first.server).start().await);
+    let (node, leaver) = (first.join("node").await, first.join("leaver").await);
+    let (before, mut stream) = (second.state(&node).await, second.stream(&leaver, None).await);
+
+    first.operator(&format!("DELETE /v1/nodes/{}", leaver.id), Value::Null).await.expect(204);
+    while stream.next().await.is_some() {}
+    second.node(&leaver, "GET /v1/nodes/{id}/state", Value::Null).await.expect_problem(401, "nsk_revoked");
+
+    let operator = first.server.operator();
+    operator.rotate_wrap_key("default").await.unwrap();
+    first.operator("POST /v1/domains/default/signing-key/rotate", Value::Null).await.expect(200);
+    second.join("newcomer").await;
+    let (here, there) = (first.state(&node).await, second.state(&node).await);
+    assert_ne!(there["signing_keys"], before["signing_keys"]);
+    assert_eq!((&there["signing_keys"], &there["peers"]), (&here["signing_keys"], &here["peers"]));
+    assert_eq!(there["peers"].as_array().unwrap().len(), 1);
 }
 
 #[test]
