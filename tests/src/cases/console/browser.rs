@@ -8,21 +8,31 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use serde_json::{Value, json};
 
 use crate::command::binary;
+use crate::lab::{HUB, Host, Lab};
 use crate::process::Process;
-use crate::{Command, TestServer, eventually, janitor};
+use crate::{TestServer, eventually, janitor};
 
-const DRIVER: &str = "http://127.0.0.1:9515";
+const DRIVER_PORT: u16 = 9515;
 
 pub(super) struct Browser {
     pub(super) page: Client,
+    driver_url: String,
     _driver: Process,
+    _desktop: Host,
 }
 
 impl Browser {
-    pub(super) async fn open(server: &TestServer) -> Self {
+    pub(super) async fn open(lab: &Lab, server: &TestServer) -> Self {
+        // Chromium aborts its requests whenever its machine gains an address. A link-local one arrives up to two
+        // seconds after its link, so the browser gets a machine that has none and to which no link is added.
+        let desktop = lab.host("desktop").await;
+        desktop.sh("ip link set eth0 addrgenmode none; ip -6 address flush dev eth0").await;
+
         let home = janitor::directory();
-        let driver = Command::new("chromedriver").arg("--port=9515").env("HOME", &home).env("TMPDIR", &home);
+        let driver = desktop.command("chromedriver").env("HOME", &home).env("TMPDIR", &home);
+        let driver = driver.args([format!("--port={DRIVER_PORT}"), format!("--allowed-ips={HUB}")]);
         let driver = driver.spawn(&home.join("driver.log"));
+        let driver_url = format!("http://{}:{DRIVER_PORT}", desktop.ip());
         let flags = ["--headless", "--no-sandbox", "--disable-gpu", "--window-size=1360,1000"];
         let capabilities = json!({
             "acceptInsecureCerts": true,
@@ -31,9 +41,13 @@ impl Browser {
         });
         let mut builder = ClientBuilder::new(HttpConnector::new());
         builder.capabilities(capabilities.as_object().unwrap().clone());
-        let page = eventually("the browser starts", || builder.connect(DRIVER)).await;
+        let page = eventually("the browser starts", || builder.connect(&driver_url)).await;
         page.goto(&server.route("/")).await.unwrap();
-        Self { page, _driver: driver }
+
+        // The driver takes most of Chromium's error pages for a success.
+        let browser = Self { page, driver_url, _driver: driver, _desktop: desktop };
+        assert_eq!(browser.page.title().await.unwrap(), "keymesh", "{}", browser.shows("body", "").await);
+        browser
     }
 
     pub(super) async fn sign_in(&self, token: &str) {
@@ -82,7 +96,7 @@ impl Browser {
 
     /// Exceptions and breaches of the content security policy. A refused request is neither.
     pub(super) async fn errors(&self, server: &TestServer) -> Vec<String> {
-        let url = format!("{DRIVER}/session/{}/se/log", self.page.session_id().await.unwrap().unwrap());
+        let url = format!("{}/session/{}/se/log", self.driver_url, self.page.session_id().await.unwrap().unwrap());
         let log: Value =
             server.http().post(url).json(&json!({"type": "browser"})).send().await.unwrap().json().await.unwrap();
         let entries = log["value"].as_array().unwrap().iter().filter(|entry| entry["source"] != "network");

@@ -51,7 +51,7 @@ fn a_thousand_nodes_can_be_seen_and_searched() {
         join_all(SITES.map(|site| register(&bridges, format!("{site}-bridge")))).await;
         api.server.sql(REPORTS).await;
 
-        let browser = Browser::open(&api.server).await;
+        let browser = Browser::open(&lab, &api.server).await;
         browser.sign_in(&api.server.operator_token()).await;
         browser.shows("#summary", "1,005 nodes, 3 not healthy").await;
         browser.shows("#relay-pairs", "20 relayed").await;

@@ -26,7 +26,7 @@ fn an_operator_adds_watches_rotates_and_removes_nodes() {
         }
         let server = mesh::server().start().await;
         let admin = server.cli(["operator", "create", "on-call", "--role", "admin", "--output", "json"]).await.json();
-        let browser = Browser::open(&server).await;
+        let browser = Browser::open(&lab, &server).await;
         browser.sign_in("kmop1.this-is-not-the-token").await;
         browser.shows("#login-error", "no valid operator token").await;
         browser.screenshot("login").await;
@@ -111,7 +111,7 @@ fn what_a_node_says_stays_text_and_a_reader_is_offered_no_action() {
             .expect(200);
         let reader = server.cli(["operator", "create", "reader", "--output", "json"]).await.json();
 
-        let browser = Browser::open(server).await;
+        let browser = Browser::open(&lab, server).await;
         browser.sign_in(reader["token"].as_str().unwrap()).await;
         browser.follow("Approvals").await;
         browser.shows("#approvals", "keymesh cert approve waiting").await;
