@@ -15,6 +15,7 @@ mod memory;
 mod private_key;
 mod relay;
 mod repeater;
+mod sender;
 mod shift;
 mod signals;
 #[cfg(test)]

@@ -15,6 +15,7 @@ use gotatun::udp::{UdpRecv, UdpSend, UdpTransportFactory, UdpTransportFactoryPar
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 
 use crate::lookout::Lookout;
+use crate::sender::Datagram;
 use crate::signals::Meter;
 use crate::transport::Transport;
 use crate::tun::Tun;
@@ -24,8 +25,6 @@ use crate::tun::Tun;
 pub(crate) const END_MARK: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 1));
 
 const MAX_QUEUED: usize = 4096;
-
-type Datagram = (Packet, SocketAddr);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Phase {

@@ -19,6 +19,7 @@ use crate::engine::InUse;
 use crate::latch::Latches;
 use crate::relay::{Relay, stamp};
 use crate::repeater::Repeater;
+use crate::sender::{Scratch, Sender};
 use crate::signals::Signaller;
 
 /// Where the UDP socket is bound. With port 0 the system picks a free one.
@@ -43,6 +44,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(10);
 #[derive(Clone)]
 pub(crate) struct Transport {
     socket: UdpSocket,
+    sender: Sender,
     address: SocketAddr,
     repeater: Arc<Repeater>,
     relay: Arc<Relay>,
@@ -75,7 +77,8 @@ impl Transport {
         }
         let address = socket.local_addr().map_err(explain)?;
         let repeater = Repeater::new(socket.clone(), in_use.clone());
-        Ok(Self { socket, address, repeater, relay: Relay::new(), latches: Arc::default(), signaller, _in_use: in_use })
+        let (sender, relay, latches) = (Sender::new(socket.clone()), Relay::new(), Arc::default());
+        Ok(Self { socket, sender, address, repeater, relay, latches, signaller, _in_use: in_use })
     }
 
     pub(crate) fn port(&self) -> u16 {
@@ -96,29 +99,13 @@ impl Transport {
 
     pub(crate) async fn send_foreign(&self, datagram: &[u8], destination: SocketAddr) {
         if self.can_reach(destination) {
-            self.send_one(Packet::from_bytes(datagram.into()), destination).await;
+            self.sender.send_one(Packet::from_bytes(datagram.into()), destination).await;
         }
     }
 
     /// Sends a batch without taking its handshakes for the device's own.
-    pub(crate) async fn send_as_they_are(
-        &self,
-        buffer: &mut <Self as UdpSend>::SendManyBuf,
-        packets: &mut Vec<(Packet, SocketAddr)>,
-    ) {
-        if self.socket.send_many_to(buffer, packets).await.is_err() {
-            // A batch ends at its first failure, which must not cost other peers their packets. Those that were
-            // already sent go out twice, and WireGuard discards the copy.
-            for (packet, destination) in packets.drain(..) {
-                self.send_one(packet, destination).await;
-            }
-        }
-    }
-
-    async fn send_one(&self, packet: Packet, destination: SocketAddr) {
-        if let Err(error) = self.socket.send_to(packet, destination).await {
-            tracing::debug!(%destination, %error, "dropped a datagram");
-        }
+    pub(crate) async fn send_as_they_are(&self, buffer: &mut Scratch, packets: &mut Vec<(Packet, SocketAddr)>) {
+        self.sender.send_all(buffer, packets).await;
     }
 
     /// Takes note of a datagram of the device's own, and returns its destination as the socket needs it.
@@ -144,13 +131,12 @@ pub(crate) fn explain_bind(cause: io::Error, port: u16) -> TunnelError {
 }
 
 impl UdpSend for Transport {
-    type SendManyBuf = <UdpSocket as UdpSend>::SendManyBuf;
+    type SendManyBuf = Scratch;
 
-    /// A datagram that cannot be sent is lost like any other.
     async fn send_to(&self, packet: Packet, destination: SocketAddr) -> io::Result<()> {
         if self.can_reach(destination) {
             let destination = self.sending(&packet, destination);
-            self.send_one(packet, destination).await;
+            self.sender.send_one(packet, destination).await;
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use crate::site::Site;
 
 /// It spans a reconciliation and two heartbeats.
 const IDLE: Duration = Duration::from_secs(62);
+const TRANSFERS: usize = 5;
 
 async fn join(lab: &Lab, server: &TestServer, name: &str) -> Node {
     let mut node = Node::on(lab.host(name).await).env("KEYMESH_LOG_LEVEL", "info");
@@ -39,28 +40,31 @@ pub(crate) async fn idle(lab: &Lab, site: &Site) {
 pub(crate) async fn throughput(lab: &Lab) {
     let server = mesh::server().env("KEYMESH_LOG_LEVEL", "info").start().await;
     let (sender, receiver) = (join(lab, &server, "sender").await, join(lab, &server, "receiver").await);
-    sender.reaches(&receiver).await;
-    let ours = iperf(sender.host(), receiver.host(), receiver.mesh_ip()).await;
-
     let hosts = [lab.host("go-sender").await, lab.host("go-receiver").await];
     let _devices = wireguard_go(&hosts).await;
-    let baseline = iperf(&hosts[0], &hosts[1], [10, 99, 0, 2].into()).await;
+
+    // They take turns, so that a machine whose speed drifts treats both alike.
+    let (mut ours, mut baseline) = (Vec::new(), Vec::new());
+    for _ in 0..TRANSFERS {
+        ours.push(iperf(sender.host(), receiver.host(), receiver.mesh_ip()).await);
+        baseline.push(iperf(&hosts[0], &hosts[1], [10, 99, 0, 2].into()).await);
+    }
+    let [ours, baseline] = [ours, baseline].map(|rates| Samples::new(rates, "Mbit/s"));
     compare("Tunnel throughput", &ours, &baseline, "at least 1.3");
 }
 
-async fn iperf(sender: &Host, receiver: &Host, address: IpAddr) -> Samples {
+/// In Mbit/s.
+async fn iperf(sender: &Host, receiver: &Host, address: IpAddr) -> f64 {
     sender.reaches(address).await;
-    let _server = receiver.command("iperf3").arg("--server").spawn(&janitor::directory().join("iperf.log"));
-    let mut rates = Vec::new();
-    for _ in 0..3 {
-        let rate = eventually("iperf3 runs", async || {
-            let client = sender.command("iperf3").args(["--json", "--time=3", "--client", &address.to_string()]);
-            let report: serde_json::Value = serde_json::from_str(&client.run().await.stdout).ok()?;
-            report["end"]["sum_received"]["bits_per_second"].as_f64()
-        });
-        rates.push(rate.await / 1e6);
-    }
-    Samples::new(rates, "Mbit/s")
+    let mut server = receiver.command("iperf3").arg("--server").spawn(&janitor::directory().join("iperf.log"));
+    let rate = eventually("iperf3 runs", async || {
+        let client = sender.command("iperf3").args(["--json", "--time=3", "--client", &address.to_string()]);
+        let report: serde_json::Value = serde_json::from_str(&client.run().await.stdout).ok()?;
+        report["end"]["sum_received"]["bits_per_second"].as_f64()
+    })
+    .await;
+    server.stop().await;
+    rate / 1e6
 }
 
 /// Links two hosts as 10.99.0.1 and 10.99.0.2.

@@ -1,0 +1,150 @@
+//! Sending batches of datagrams.
+//!
+//! A transfer yields long runs of equal datagrams for one peer. Given a run in one piece, the kernel takes it through
+//! routing and the firewall once and cuts it up last (`UDP_SEGMENT`). The wire looks the same.
+
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+
+use gotatun::packet::Packet;
+use gotatun::udp::UdpSend;
+use gotatun::udp::socket::UdpSocket;
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, getsockopt, sendmsg, sockopt};
+use tokio::io::Interest;
+
+/// The kernel's limits for a run, the second with room for headers.
+const MAX_SEGMENTS: usize = 64;
+const MAX_RUN_BYTES: usize = 65_000;
+
+pub(crate) type Datagram = (Packet, SocketAddr);
+pub(crate) type Scratch = <UdpSocket as UdpSend>::SendManyBuf;
+
+/// A datagram that cannot be sent is lost like any other.
+#[derive(Clone)]
+pub(crate) struct Sender {
+    socket: UdpSocket,
+    /// Before Linux 4.18, a run would go out as one huge datagram.
+    can_segment: bool,
+}
+
+impl Sender {
+    pub(crate) fn new(socket: UdpSocket) -> Self {
+        Self { can_segment: getsockopt(&socket, sockopt::UdpGsoSegment).is_ok(), socket }
+    }
+
+    pub(crate) async fn send_one(&self, packet: Packet, destination: SocketAddr) {
+        if let Err(error) = self.socket.send_to(packet, destination).await {
+            tracing::debug!(%destination, %error, "dropped a datagram");
+        }
+    }
+
+    /// Empties the batch, in its order.
+    pub(crate) async fn send_all(&self, scratch: &mut Scratch, batch: &mut Vec<Datagram>) {
+        // How many at the front go one by one.
+        let mut singles = 0;
+        while self.can_segment && singles < batch.len() {
+            let length = run_length(&batch[singles..]);
+            if length == 1 {
+                singles += 1;
+                continue;
+            }
+            self.send_singly(scratch, &mut batch.drain(..singles).collect()).await;
+            // The kernel refuses a run that would need fragments, and on some links every run.
+            singles = match self.send_run(&batch[..length]).await {
+                Ok(()) => {
+                    batch.drain(..length);
+                    0
+                }
+                Err(_) => length,
+            };
+        }
+        self.send_singly(scratch, batch).await;
+    }
+
+    async fn send_singly(&self, scratch: &mut Scratch, batch: &mut Vec<Datagram>) {
+        if !batch.is_empty() && self.socket.send_many_to(scratch, batch).await.is_err() {
+            // A batch ends at its first failure, which must not cost other peers their packets. Those that were
+            // already sent go out twice, and WireGuard discards the copy.
+            for (packet, destination) in batch.drain(..) {
+                self.send_one(packet, destination).await;
+            }
+        }
+    }
+
+    async fn send_run(&self, run: &[Datagram]) -> io::Result<()> {
+        let Some((first, destination)) = run.first() else { return Ok(()) };
+        let size = u16::try_from(first.len()).map_err(io::Error::other)?;
+        let (socket, destination) = (self.socket.socket(), SockaddrStorage::from(*destination));
+        let pieces: Vec<_> = run.iter().map(|(packet, _)| IoSlice::new(packet)).collect();
+        let send = || {
+            let cut = [ControlMessage::UdpGsoSegments(&size)];
+            Ok(sendmsg(socket.as_raw_fd(), &pieces, &cut, MsgFlags::MSG_DONTWAIT, Some(&destination))?)
+        };
+        socket.async_io(Interest::WRITABLE, send).await.map(drop)
+    }
+}
+
+/// How many at the front form a run: one destination and one size, but the last may be shorter.
+fn run_length(batch: &[Datagram]) -> usize {
+    let Some(((first, destination), rest)) = batch.split_first() else { return 0 };
+    let most = MAX_RUN_BYTES.checked_div(first.len()).unwrap_or(1).clamp(1, MAX_SEGMENTS);
+    let mut length = 1;
+    for (packet, to) in rest.iter().take(most - 1) {
+        if to != destination || packet.is_empty() || packet.len() > first.len() {
+            break;
+        }
+        length += 1;
+        if packet.len() < first.len() {
+            break;
+        }
+    }
+    length
+}
+
+#[cfg(test)]
+mod tests {
+    use gotatun::udp::socket::SockOpt;
+
+    use super::*;
+    use crate::tests::soon;
+
+    fn datagram(fill: usize, size: usize, to: SocketAddr) -> Datagram {
+        (Packet::from_bytes(vec![fill as u8; size][..].into()), to)
+    }
+
+    #[test]
+    fn a_run_has_one_destination_and_size_and_keeps_to_the_kernels_limits() {
+        for (sizes_and_ports, expected) in [
+            (vec![(100, 1), (100, 1), (100, 2)], 2),
+            (vec![(100, 1), (100, 1), (32, 1), (32, 1)], 3),
+            (vec![(100, 1), (101, 1)], 1),
+            (vec![(100, 1), (0, 1)], 1),
+            (vec![(0, 1), (0, 1)], 1),
+            (vec![(70_000, 1), (70_000, 1)], 1),
+            (vec![(100, 1); 100], 64),
+            (vec![(1312, 1); 100], 49),
+        ] {
+            let to_port = |&(size, port)| datagram(0, size, SocketAddr::from(([127, 0, 0, 1], port)));
+            let batch: Vec<_> = sizes_and_ports.iter().map(to_port).collect();
+            assert_eq!(run_length(&batch), expected, "{sizes_and_ports:?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn datagrams_arrive_whole_and_in_order_around_a_run_that_is_refused() {
+        let socket = UdpSocket::bind("127.0.0.1:0".parse().unwrap(), SockOpt::default()).unwrap();
+        let receiver = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let (sizes, to) = ([148, 1312, 1312, 1312, 80, 32, 92, 500, 500, 0, 1312], receiver.local_addr().unwrap());
+        let mut batch: Vec<_> = sizes.iter().enumerate().map(|(index, size)| datagram(index, *size, to)).collect();
+        batch.splice(5..5, [0, 1].map(|index| datagram(index, 100, "[::1]:9".parse().unwrap())));
+        Sender::new(socket).send_all(&mut Scratch::default(), &mut batch).await;
+        assert!(batch.is_empty());
+
+        let mut received = [0; 4096];
+        for (index, size) in sizes.into_iter().enumerate() {
+            let length = soon(receiver.recv(&mut received)).await.unwrap();
+            assert_eq!(received[..length], vec![index as u8; size]);
+        }
+    }
+}
