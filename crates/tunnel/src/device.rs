@@ -154,6 +154,12 @@ impl PeerConfig {
         Self { public_key, psk, endpoint: None, allowed_ips, keepalive: None }
     }
 
+    /// With the endpoint that WireGuard has roamed to, which must outlast a change of keys.
+    pub(crate) fn roamed(&self, before: Option<&PeerStatus>) -> Self {
+        let endpoint = before.and_then(|peer| Endpoint::try_from(peer.endpoint?).ok());
+        Self { endpoint: endpoint.or(self.endpoint), ..self.clone() }
+    }
+
     /// The allowed IPs in the form that a device reports them.
     pub(crate) fn routes(&self) -> BTreeSet<IpNet> {
         self.allowed_ips.iter().map(IpNet::trunc).collect()

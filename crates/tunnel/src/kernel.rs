@@ -12,7 +12,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use keymesh_tenancy::{Endpoint, PublicKey};
+use keymesh_tenancy::PublicKey;
 use tokio::sync::{Mutex, Notify, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -197,21 +197,17 @@ impl State {
         let routes = before.iter().flat_map(|peer| peer.allowed_ips.iter().map(move |route| (*route, peer)));
         let owners: HashMap<_, _> = routes.collect();
         let known = |config: &PeerConfig| config.routes().iter().find_map(|route| owners.get(route).copied());
-        let roamed = |config: &PeerConfig| {
-            let endpoint = known(config).and_then(|peer| Endpoint::try_from(peer.endpoint?).ok());
-            PeerConfig { endpoint: endpoint.or(config.endpoint), ..config.clone() }
-        };
         let mut unwanted: HashSet<_> = before.iter().map(|peer| peer.public_key).collect();
         let mut talking = Vec::new();
         for config in peers {
             unwanted.remove(&config.public_key);
-            self.set_peer(&roamed(config), EndpointUpdate::Keep).await?;
+            self.set_peer(&config.roamed(known(config)), EndpointUpdate::Keep).await?;
             let had_session = known(config).filter(|peer| peer.last_handshake.is_some());
             talking.extend(had_session.map(|peer| PeerStatus { public_key: config.public_key, ..peer.clone() }));
         }
         for config in staged {
             unwanted.remove(&config.public_key);
-            self.stage_peer(&roamed(config), EndpointUpdate::Keep).await?;
+            self.stage_peer(&config.roamed(known(config)), EndpointUpdate::Keep).await?;
         }
         for key in unwanted {
             self.remove_peer(key).await?;

@@ -12,6 +12,7 @@ mod kernel;
 mod latch;
 mod lookout;
 mod memory;
+mod message;
 mod private_key;
 mod relay;
 mod repeater;

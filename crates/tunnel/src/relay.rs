@@ -5,7 +5,6 @@
 
 mod handshakes;
 mod members;
-mod message;
 mod routes;
 pub(crate) mod stamp;
 mod switch;
@@ -23,11 +22,11 @@ use keymesh_tenancy::PublicKey;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 
-use self::message::Message;
 use self::routes::Limits;
 use self::stamp::Stamps;
 use self::switch::{Switch, Verdict};
 use crate::embedded::SharedEngine;
+use crate::message::Message;
 use crate::transport::Transport;
 
 /// What a relay holds now, and what it has done since it was switched on.

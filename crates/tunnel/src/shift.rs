@@ -15,6 +15,7 @@ use gotatun::udp::{UdpRecv, UdpSend, UdpTransportFactory, UdpTransportFactoryPar
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 
 use crate::lookout::Lookout;
+use crate::message::Message;
 use crate::sender::Datagram;
 use crate::signals::Meter;
 use crate::transport::Transport;
@@ -69,7 +70,8 @@ impl Shift {
     /// Only the devices know whose session an index names, so both get every data packet.
     fn pass_on(&self, datagrams: &[Datagram]) {
         let Some(mailbox) = self.predecessor.as_ref().filter(|mailbox| !mailbox.is_closed()) else { return };
-        for (packet, source) in datagrams.iter().filter(|(packet, _)| packet.starts_with(&[4, 0, 0, 0])) {
+        let is_data = |(packet, _): &&Datagram| matches!(Message::parse(packet), Some(Message::Data { .. }));
+        for (packet, source) in datagrams.iter().filter(is_data) {
             let _ = mailbox.try_send((Packet::from_bytes(packet[..].into()), *source));
         }
     }
@@ -209,5 +211,5 @@ impl IpRecv for Intake {
 }
 
 fn is_response(datagram: &[u8]) -> bool {
-    datagram.len() == 92 && datagram.starts_with(&[2, 0, 0, 0])
+    matches!(Message::parse(datagram), Some(Message::Response { .. }))
 }

@@ -8,7 +8,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::future::join_all;
-use keymesh_tenancy::Endpoint;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -41,18 +40,14 @@ impl Engine {
         let known = |config: &PeerConfig| config.routes().iter().find_map(|route| before.get(self.owners.get(route)?));
         let talking = peers.iter().filter(|config| known(config).is_some_and(|peer| peer.last_handshake.is_some()));
         let talking: Vec<_> = talking.map(|config| config.public_key).collect();
-        let roamed = |config: &PeerConfig| {
-            let endpoint = known(config).and_then(|peer| Endpoint::try_from(peer.endpoint?).ok());
-            PeerConfig { endpoint: endpoint.or(config.endpoint), ..config.clone() }
-        };
         // The slow part, during which the old key still carries the traffic.
         let wire = Wire { shift: Shift::after(Some(&self.wire.shift)), ..self.wire.clone() };
         let mut next = Self::start(key, wire, self.tun.clone()).await?;
         for config in peers {
-            next.set_peer(&roamed(config), Keep).await?;
+            next.set_peer(&config.roamed(known(config)), Keep).await?;
         }
         for config in staged {
-            next.stage_peer(&roamed(config), Keep).await?;
+            next.stage_peer(&config.roamed(known(config)), Keep).await?;
         }
         let mark = Settings { psk: None, routes: [END_MARK.ip().into()].into(), keepalive: None };
         self.device.remove_peer(&raw(&key.public_key())).await.map_err(refused)?;

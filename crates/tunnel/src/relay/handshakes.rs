@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::members::SESSION_LIFE;
-use super::message::{Index, Initiation};
+use crate::message::{Index, Initiation};
 
 const MAX_OWN_INDICES: usize = 1 << 16;
 const MAX_ADDRESSES: usize = 1024;

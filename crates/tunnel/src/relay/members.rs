@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use keymesh_tenancy::PublicKey;
 
-use super::message::{Initiation, Mac1Key};
+use crate::message::{Initiation, Mac1Key};
 
 /// WireGuard uses no session for longer than three minutes. The rest allows for delays.
 pub(super) const SESSION_LIFE: Duration = Duration::from_secs(190);

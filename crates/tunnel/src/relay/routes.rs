@@ -8,7 +8,7 @@ use std::hash::Hash;
 use std::time::{Duration, Instant};
 
 use super::members::{SESSION_LIFE, SiteId};
-use super::message::Index;
+use crate::message::Index;
 
 /// WireGuard gives up on an initiation after five seconds.
 const UNANSWERED_LIFE: Duration = Duration::from_secs(10);

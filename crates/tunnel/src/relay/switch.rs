@@ -8,8 +8,8 @@ use keymesh_tenancy::PublicKey;
 use super::RelayStatus;
 use super::handshakes::{OwnIndices, WaitingRoom};
 use super::members::{Census, Members, SiteId};
-use super::message::{Index, Initiation, Mac1Key, Message};
 use super::routes::{Limits, Routes};
+use crate::message::{Index, Initiation, Mac1Key, Message};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 

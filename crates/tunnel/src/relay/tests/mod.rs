@@ -6,9 +6,9 @@ mod properties;
 use keymesh_tenancy::testing::{self, SeededEntropy};
 
 use super::members::{Census, Proof};
-use super::message::Mac1Key;
 use super::switch::Verdict::{Both, Drop, Forward, Local};
 use super::*;
+use crate::message::Mac1Key;
 
 const BRIDGE: u8 = 200;
 

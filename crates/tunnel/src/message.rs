@@ -7,12 +7,12 @@ use keymesh_tenancy::PublicKey;
 
 /// The number that one end chose for a session. The other end puts it in each packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Index(u32);
+pub(crate) struct Index(u32);
 
-pub(super) type Initiation = [u8; 148];
+pub(crate) type Initiation = [u8; 148];
 
 #[derive(Clone, Copy)]
-pub(super) enum Message<'a> {
+pub(crate) enum Message<'a> {
     Initiation { sender: Index, bytes: &'a Initiation },
     Response { sender: Index, receiver: Index },
     CookieReply { receiver: Index },
@@ -20,7 +20,7 @@ pub(super) enum Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    pub(super) fn parse(datagram: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(datagram: &'a [u8]) -> Option<Self> {
         let index = |offset: usize| Some(Index(u32::from_le_bytes(*datagram.get(offset..)?.first_chunk()?)));
         Some(match (datagram.first_chunk()?, datagram.len()) {
             ([1, 0, 0, 0], _) => Self::Initiation { sender: index(4)?, bytes: datagram.try_into().ok()? },
@@ -34,18 +34,18 @@ impl<'a> Message<'a> {
 
 /// Recognises the initiations for one public key. Anyone who knows that key can make one.
 #[derive(Clone, Copy)]
-pub(super) struct Mac1Key([u8; 32]);
+pub(crate) struct Mac1Key([u8; 32]);
 
 impl Mac1Key {
-    pub(super) fn of(key: &PublicKey) -> Self {
+    pub(crate) fn of(key: &PublicKey) -> Self {
         Self(Blake2s256::new().chain_update(b"mac1----").chain_update(key.as_bytes()).finalize().into())
     }
 
-    pub(super) fn matches(&self, initiation: &Initiation) -> bool {
+    pub(crate) fn matches(&self, initiation: &Initiation) -> bool {
         self.mac(&initiation[..116]) == initiation[116..132]
     }
 
-    pub(super) fn mac(&self, covered: &[u8]) -> [u8; 16] {
+    pub(crate) fn mac(&self, covered: &[u8]) -> [u8; 16] {
         <Blake2sMac<U16> as Mac>::new(&self.0.into()).chain_update(covered).finalize().into_bytes().into()
     }
 }
