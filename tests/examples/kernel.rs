@@ -99,8 +99,11 @@ async fn relay(lab: &Lab, server: &TestServer, a: &Node, b: &Node) {
     let mut bridge = Node::on(lab.host("bridge").await).flags(FLAGS);
     let refusal =
         bridge.up_command(&["--server", &server.url().to_string(), "--token", token.token.expose()]).run().await;
-    assert!(refusal.failure(1).contains("cannot relay"));
+    assert!(refusal.failure(1).contains("a bridge needs --backend embedded"));
     bridge = bridge.flags(&[]).env("KEYMESH_LOG_LEVEL", "info");
+    bridge.join(&token.join_command).await;
+    bridge.agent().stop().await;
+    assert!(bridge.up_command(FLAGS).run().await.failure(1).contains("this node is a bridge"));
     bridge.restart().await;
     a.reaches(&bridge).await;
     b.reaches(&bridge).await;

@@ -13,6 +13,7 @@ pub mod janitor;
 pub mod lab;
 pub mod leak;
 pub mod mesh;
+pub mod port;
 pub mod process;
 pub mod proxy;
 pub mod server;

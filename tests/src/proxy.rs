@@ -1,9 +1,11 @@
 //! A TCP proxy that can fail as real ones do.
 
-use std::net::SocketAddr;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use tokio::io::copy_bidirectional;
-use tokio::net::{TcpListener, TcpStream};
+use keymesh_private_cluster::PrivateCluster;
+use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional};
+use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -29,13 +31,30 @@ pub enum Mode {
 impl Proxy {
     /// Listens on a free port of the target's address.
     pub async fn to(target: SocketAddr) -> Self {
-        let listener = TcpListener::bind((target.ip(), 0)).await.unwrap();
+        Self::start(target.ip(), move || TcpStream::connect(target)).await
+    }
+
+    /// Listens on a free port of loopback.
+    pub async fn to_database(cluster: &PrivateCluster) -> Self {
+        let url: reqwest::Url = cluster.url().parse().unwrap();
+        let setting = |name| url.query_pairs().find(|(key, _)| key == name).unwrap().1;
+        let socket = format!("{}/.s.PGSQL.{}", setting("host"), setting("port"));
+        Self::start(Ipv4Addr::LOCALHOST.into(), move || UnixStream::connect(socket.clone())).await
+    }
+
+    async fn start<Target, Connecting>(ip: IpAddr, connect: impl Fn() -> Connecting + Send + 'static) -> Self
+    where
+        Target: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        Connecting: Future<Output = io::Result<Target>> + Send + 'static,
+    {
+        let listener = TcpListener::bind((ip, 0)).await.unwrap();
         let address = listener.local_addr().unwrap();
         let (mode, modes) = watch::channel(Mode::Forward);
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(serve(client, target, modes.clone()));
+                client.set_nodelay(true).unwrap();
+                connections.spawn(serve(client, connect(), modes.clone()));
             }
         });
         Self { address, mode, task }
@@ -44,6 +63,11 @@ impl Proxy {
     /// Its URL, for a target that speaks TLS.
     pub fn url(&self) -> String {
         format!("https://{}", self.address)
+    }
+
+    /// Its URL, for a target that is a private cluster.
+    pub fn database_url(&self) -> String {
+        format!("postgres://keymesh@{}/keymesh?sslmode=disable", self.address)
     }
 
     /// Changes what it does, to present and future connections.
@@ -58,8 +82,12 @@ impl Drop for Proxy {
     }
 }
 
-async fn serve(mut client: TcpStream, target: SocketAddr, mut modes: watch::Receiver<Mode>) {
-    let Ok(mut server) = TcpStream::connect(target).await else { return };
+async fn serve(
+    mut client: TcpStream,
+    connecting: impl Future<Output = io::Result<impl AsyncRead + AsyncWrite + Unpin>>,
+    mut modes: watch::Receiver<Mode>,
+) {
+    let Ok(mut server) = connecting.await else { return };
     tokio::select! {
         biased;
         _ = modes.wait_for(|mode| *mode != Mode::Forward) => {}

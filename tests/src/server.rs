@@ -14,6 +14,7 @@ use keymesh_server::data_dir;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
+use crate::port::ReservedPort;
 use crate::process::{Process, Signal};
 use crate::{Command, Output, eventually, janitor, keymesh};
 
@@ -27,6 +28,7 @@ pub struct TestServer {
     database_url: Option<String>,
     data_dir: PathBuf,
     address: SocketAddr,
+    _reserved: Option<ReservedPort>,
     arguments: Vec<String>,
     variables: Vec<(String, OsString)>,
 }
@@ -101,12 +103,21 @@ impl Builder {
         let has_database = private_cluster || database_url.is_some();
         let scratch = if has_database { None } else { Some(PrivateCluster::scratch().await.unwrap()) };
         let database_url = database_url.or(scratch.as_ref().map(PrivateCluster::url));
-        let address = SocketAddr::new(ip.unwrap_or(Ipv4Addr::LOCALHOST.into()), port);
+        let ip = ip.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let reserved = (port == 0).then(|| ReservedPort::on(ip));
+        let address = SocketAddr::new(ip, reserved.as_ref().map_or(port, ReservedPort::number));
         let process = launch(&data_dir, address, database_url.as_deref(), &arguments, &variables);
-        let mut server =
-            TestServer { process, _scratch: scratch, database_url, data_dir, address, arguments, variables };
+        let mut server = TestServer {
+            process,
+            _scratch: scratch,
+            database_url,
+            data_dir,
+            address,
+            _reserved: reserved,
+            arguments,
+            variables,
+        };
         server.wait_until_ready().await;
-        server.address.set_port(server.url().port());
         server
     }
 }
@@ -212,6 +223,11 @@ impl TestServer {
     /// Sends SIGTERM and waits.
     pub async fn stop(&mut self) -> ExitStatus {
         self.process.stop().await
+    }
+
+    /// How often it has taken over the scheduled jobs.
+    pub fn terms_in_lead(&self) -> usize {
+        self.log().matches("this server runs the scheduled jobs").count()
     }
 
     /// Its process id.

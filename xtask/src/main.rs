@@ -21,7 +21,7 @@ Usage: cargo xtask <TASK>
 
   demo [ARGS]  Install what is missing, then run `keymesh demo`
   test         Install what is missing, then run every check and all tests
-  bench [ARGS] Measure a release build against its baselines; ARGS are numbers of nodes, or `tunnel`
+  bench [ARGS] Measure a release build against its baselines; ARGS are numbers of nodes, `tunnel` or `takeover`
   faults       Run the fault test of two replicas for 100 faults; KEYMESH_FAULT_SEED picks others
   kernel       Test the kernel backend, in a QEMU guest with Debian's kernel if this one has no WireGuard
   deb          Build the Debian package into target/debian

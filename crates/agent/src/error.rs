@@ -135,6 +135,7 @@ fn advice(error: &ClientError) -> &'static str {
             "; make a new token with `keymesh token create`"
         }
         (_, Some(ProblemCode::Unauthorized | ProblemCode::NskRevoked)) => "; this node needs a new token",
+        (_, Some(ProblemCode::RelayRequired)) => "; a bridge needs --backend embedded",
         (ClientError::Untrusted(_), _) => "; check --server, or give the server's CA with --ca-file",
         _ => "",
     }

@@ -115,6 +115,7 @@ async fn join(
         request.metadata = config.metadata.clone();
         request.nonce = Some(application.nonce.clone());
         request.omit_peers = true;
+        request.cannot_relay = !config.backend.shares_its_port();
         match register(&connection, &request).await {
             Ok(reply) => break (application, reply),
             // An earlier run got through with this key, but with another token or too long ago to be repeated.

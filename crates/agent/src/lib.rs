@@ -39,6 +39,7 @@ pub use config::{AgentConfig, DEFAULT_DATA_DIR, DEFAULT_INTERFACE, DEFAULT_LISTE
 pub use control::{ping, status};
 pub use error::AgentError;
 pub use gateway_clients::GatewayClients;
+pub use keymesh_registration::Metadata;
 pub use keymesh_tunnel::{DEFAULT_MTU, InterfaceName, MTU_RANGE, MemoryTun};
 pub use leave::{Departure, deregister};
 pub use local::{secret, verify_session};

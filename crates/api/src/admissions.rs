@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures::future::join_all;
-use keymesh_registration::{Application, Identity, Registry, RegistryError};
-use keymesh_tenancy::{DomainId, StoreError};
+use keymesh_registration::{Application, Identity, Registry};
+use keymesh_tenancy::DomainId;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::error::ApiResult;
+use crate::error::{ApiResult, in_time};
 use crate::limits::{Queue, TOO_MANY_REGISTRATIONS, too_many};
 
 const MAX_WAITING: usize = 16_384;
@@ -43,7 +43,7 @@ impl Admissions {
             return outcome;
         }
         let _turn = self.alone.turn().await?;
-        in_time(self.registry.admit(&application)).await
+        in_time(TRANSACTION_TIMEOUT, self.registry.admit(&application)).await
     }
 
     fn line(&self, domain_id: DomainId) -> mpsc::Sender<Waiting> {
@@ -77,14 +77,9 @@ async fn serve(registry: Arc<Registry>, domain_id: DomainId, mut line: mpsc::Rec
 /// Gives no outcomes if each has to try alone.
 async fn decide(registry: &Registry, domain_id: DomainId, group: &[Arc<Application>]) -> Vec<ApiResult<Identity>> {
     let applications: Vec<_> = group.iter().map(Arc::as_ref).collect();
-    match in_time(registry.admit_all(domain_id, &applications)).await {
+    match in_time(TRANSACTION_TIMEOUT, registry.admit_all(domain_id, &applications)).await {
         Ok(outcomes) => outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
         Err(error) if group.len() == 1 || error.is_outage() => vec![Err(error); group.len()],
         Err(_) => Vec::new(),
     }
-}
-
-async fn in_time<T>(transaction: impl Future<Output = Result<T, RegistryError>>) -> ApiResult<T> {
-    let outcome = tokio::time::timeout(TRANSACTION_TIMEOUT, transaction).await;
-    Ok(outcome.map_err(|elapsed| StoreError::Unavailable(elapsed.into()))??)
 }

@@ -69,6 +69,15 @@ impl ApiError {
     }
 }
 
+/// Work on the database that takes longer than `limit` counts as an outage.
+pub(crate) async fn in_time<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, impl Into<ApiError>>>,
+) -> ApiResult<T> {
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.map_err(|elapsed| StoreError::Unavailable(elapsed.into()))?.map_err(Into::into)
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.problem.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -121,6 +130,7 @@ impl From<RegistryError> for ApiError {
             RegistryError::Token(TokenRefusal::Revoked) => Code::TokenRevoked,
             RegistryError::Token(_) => Code::TokenInvalid,
             RegistryError::PublicKeyInUse => Code::PublicKeyInUse,
+            RegistryError::RelayRequired => Code::RelayRequired,
             RegistryError::DomainNameTaken => Code::DomainNameTaken,
             RegistryError::DomainNotFound => Code::DomainNotFound,
             RegistryError::NodeNotFound => Code::NodeNotFound,

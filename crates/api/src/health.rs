@@ -1,13 +1,18 @@
 //! The routes for a load balancer.
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::extract::State;
 use keymesh_registration::PageRequest;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::error::ApiResult;
+use crate::error::{ApiResult, in_time};
 use crate::services::App;
+
+/// A database that has gone silent is as good as none.
+const READY_WITHIN: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, JsonSchema)]
 pub(crate) struct Health {
@@ -20,6 +25,6 @@ pub(crate) async fn liveness() -> Json<Health> {
 }
 
 pub(crate) async fn readiness(State(app): App) -> ApiResult<Json<Health>> {
-    app.registry.directory().domains(PageRequest::new(None, 1)).await?;
+    in_time(READY_WITHIN, app.registry.directory().domains(PageRequest::new(None, 1))).await?;
     Ok(liveness().await)
 }

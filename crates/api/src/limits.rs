@@ -7,9 +7,10 @@ use std::num::NonZeroU32;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use keymesh_protocol::ProblemCode;
-use keymesh_tenancy::NodeId;
+use keymesh_tenancy::{DomainId, NodeId};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::error::{ApiError, ApiResult};
@@ -18,6 +19,7 @@ use crate::error::{ApiError, ApiResult};
 const TIDY_ABOVE: usize = 16_384;
 /// How long an address that has failed too often stays in the slow lane.
 const PENALTY: Duration = Duration::from_secs(10);
+const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 pub(crate) const TOO_MANY_REGISTRATIONS: &str = "too many nodes are waiting to register";
 const TOO_MANY_FAILURES: &str = "too many requests from this address had no valid credential";
 
@@ -26,6 +28,8 @@ pub(crate) struct Limits {
     /// Enrolments, key statements and gateway announcements, each of which may wake every node of the Domain.
     pub(crate) announcements: Rate<NodeId>,
     pub(crate) path_reports: Rate<NodeId>,
+    /// Registrations with a live token, each of which wakes every node of the Domain.
+    pub(crate) joins: Rate<DomainId>,
     /// Registrations whose reply lists every peer.
     pub(crate) registrations: Queue,
     failures: Rate<Source>,
@@ -33,9 +37,13 @@ pub(crate) struct Limits {
     slow_lane: Queue,
 }
 
-impl Default for Limits {
-    fn default() -> Self {
+impl Limits {
+    pub(crate) fn new(registrations_per_minute: NonZeroU32) -> Self {
         Self {
+            joins: Rate::of(
+                "too many nodes have joined this Domain lately",
+                Quota::per_minute(registrations_per_minute),
+            ),
             calls: Rate::new("this node calls too often", 200, 20),
             announcements: Rate::new("this node announces changes too often", 60, 1),
             registrations: Queue::new(TOO_MANY_REGISTRATIONS, 4, 16_384),
@@ -45,9 +53,7 @@ impl Default for Limits {
             slow_lane: Queue::new(TOO_MANY_FAILURES, 2, 256),
         }
     }
-}
 
-impl Limits {
     /// Runs the check of a credential. Many nodes may share an address, behind a NAT or a proxy, so failures from it
     /// do not shut it out. They confine its checks to two database connections.
     pub(crate) async fn authenticating<T>(
@@ -98,14 +104,20 @@ pub(crate) struct Rate<Caller: Hash + Eq + Clone> {
 impl<Caller: Hash + Eq + Clone> Rate<Caller> {
     fn new(refusal: &'static str, burst: u32, per_second: u32) -> Self {
         let [burst, per_second] = [burst, per_second].map(|count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN));
-        Self { refusal, limiter: RateLimiter::keyed(Quota::per_second(per_second).allow_burst(burst)) }
+        Self::of(refusal, Quota::per_second(per_second).allow_burst(burst))
+    }
+
+    fn of(refusal: &'static str, quota: Quota) -> Self {
+        Self { refusal, limiter: RateLimiter::keyed(quota) }
     }
 
     pub(crate) fn admit(&self, caller: Caller) -> ApiResult<()> {
         if self.limiter.len() > TIDY_ABOVE {
             self.limiter.retain_recent();
         }
-        self.limiter.check_key(&caller).map_err(|_| too_many(self.refusal))
+        self.limiter.check_key(&caller).map_err(|refused| {
+            too_many(self.refusal).retry_after(refused.wait_time_from(self.limiter.clock().now()).max(SHORTEST_WAIT))
+        })
     }
 }
 
@@ -128,5 +140,29 @@ impl Queue {
 }
 
 pub(crate) fn too_many(refusal: &str) -> ApiError {
-    ApiError::new(ProblemCode::RateLimited, refusal).retry_after(Duration::from_secs(1))
+    ApiError::new(ProblemCode::RateLimited, refusal).retry_after(SHORTEST_WAIT)
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::response::IntoResponse;
+    use futures::{FutureExt, poll};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_queue_refuses_at_once_and_a_caller_that_leaves_frees_its_place() {
+        let queue = Queue::new("full", 1, 2);
+        let running = queue.turn().await.unwrap();
+        let (mut leaving, mut staying) = (Box::pin(queue.turn()), Box::pin(queue.turn()));
+        assert!(poll!(&mut leaving).is_pending() && poll!(&mut staying).is_pending());
+
+        let refusal = queue.turn().now_or_never().unwrap().unwrap_err().into_response();
+        assert_eq!((refusal.status().as_u16(), refusal.headers()["retry-after"].as_bytes()), (429, &b"1"[..]));
+
+        drop(leaving);
+        assert!(queue.turn().now_or_never().is_none());
+        drop(running);
+        assert!(staying.now_or_never().unwrap().is_ok());
+    }
 }

@@ -120,3 +120,6 @@ async fn speak_http(
     serving.as_mut().graceful_shutdown();
     serving.await.map_err(io::Error::other)
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,5 +1,6 @@
 //! What the routes call.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use keymesh_audit::{Auditor, Trail};
@@ -50,7 +51,7 @@ impl Services {
         site: Site,
     ) -> Self {
         let memory = Memory {
-            limits: Limits::default(),
+            limits: Limits::new(site.registrations_per_minute),
             admissions: Admissions::new(registry.clone()),
             peer_texts: PeerTexts::default(),
             challenges: Challenges::default(),
@@ -82,12 +83,17 @@ pub struct Site {
     pub ca: Option<CaFingerprint>,
     /// The UDP port at which it answers STUN.
     pub stun_port: Option<u16>,
+    /// How many nodes may join one Domain in a minute. They may all come at once.
+    pub registrations_per_minute: NonZeroU32,
 }
 
 impl Site {
+    /// The default, which lets a mesh of 10,000 form in one go.
+    pub const REGISTRATIONS_PER_MINUTE: NonZeroU32 = NonZeroU32::new(12_000).unwrap();
+
     /// A site without STUN or a CA of its own.
     pub fn new(public_url: ServerUrl) -> Self {
-        Self { public_url, ca: None, stun_port: None }
+        Self { public_url, ca: None, stun_port: None, registrations_per_minute: Self::REGISTRATIONS_PER_MINUTE }
     }
 }
 

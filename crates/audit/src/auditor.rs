@@ -87,8 +87,9 @@ impl Auditor {
             }
             let signature = signer.sign(anchor.statement(domain_id).as_bytes()).await?;
             let end = Checkpoint { anchor, public_key: signer.verifying_key(), signature };
-            self.trail.seal(domain_id, start.position, &records, &end).await?;
-            if records.len() < BATCH as usize {
+            // Whoever was quicker may have read fewer entries.
+            let is_stored = self.trail.seal(domain_id, start.position, &records, &end).await?;
+            if is_stored && records.len() < BATCH as usize {
                 return Ok(());
             }
         }

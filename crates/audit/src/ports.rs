@@ -27,14 +27,15 @@ pub trait Trail: Send + Sync {
     /// The newest checkpoint.
     async fn last_checkpoint(&self, domain_id: DomainId) -> Result<Option<Checkpoint>, StoreError>;
 
-    /// Stores the links of `records` together with their checkpoint, unless the chain has grown past `after`.
+    /// Stores the links of `records` together with their checkpoint, and returns true. If the chain has grown past
+    /// `after`, it stores nothing and returns false.
     async fn seal(
         &self,
         domain_id: DomainId,
         after: u64,
         records: &[Record],
         end: &Checkpoint,
-    ) -> Result<(), StoreError>;
+    ) -> Result<bool, StoreError>;
 }
 
 /// Which entries of a trail to read.

@@ -14,6 +14,7 @@ use std::time::Duration;
 use keymesh_agent::{DEFAULT_DATA_DIR, Departure};
 use keymesh_protocol::secrets::SecretName;
 
+pub(crate) use self::up::check_labels;
 use crate::output::Output;
 
 #[derive(clap::Args)]

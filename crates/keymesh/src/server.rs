@@ -4,6 +4,7 @@ mod backup;
 mod keys;
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -52,6 +53,9 @@ pub(crate) struct Args {
     /// Also serve Prometheus metrics here, in plain HTTP and without a credential
     #[arg(long, value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
+    /// How many nodes may join one Domain in a minute [default: 12000]
+    #[arg(long, value_name = "COUNT")]
+    registrations_per_minute: Option<NonZeroU32>,
     /// How long events are kept for nodes that are away
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = humantime::parse_duration)]
     event_retention: Duration,
@@ -115,6 +119,7 @@ impl Args {
         config.orphan_scan_interval = self.orphan_scan_interval;
         config.orphan_purge_after = self.orphan_purge_after;
         config.metrics_listen = self.metrics_listen;
+        config.registrations_per_minute = self.registrations_per_minute.unwrap_or(config.registrations_per_minute);
         config.event_retention = self.event_retention;
         config.nats_url = self.nats_url.clone();
         config.tls = match self.tls_cert.clone().zip(self.tls_key.clone()) {

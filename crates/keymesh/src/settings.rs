@@ -17,6 +17,7 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 
+use crate::agent::check_labels;
 use crate::failure::WrongCall;
 use crate::logging::LogFilter;
 
@@ -87,6 +88,9 @@ impl Setting {
     }
 
     fn check(&self, command: &Command, arg: &Arg, words: &[OsString]) -> Result<(), WrongCall> {
+        if self.flag == "metadata" {
+            check_labels(&self.values).map_err(|error| self.invalid(&error.to_string()))?;
+        }
         let Some(error) = refusal(command, words) else { return Ok(()) };
         let choices: Vec<_> = arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
         match (error.kind(), error.source()) {

@@ -45,6 +45,9 @@ pub struct RegisterRequest {
     /// Leaves the peers out of the reply, for a caller that pulls state next.
     #[serde(default, deserialize_with = "or_default")]
     pub omit_peers: bool,
+    /// The caller cannot be a bridge, so a bridge's token is refused and not used up.
+    #[serde(default, deserialize_with = "or_default")]
+    pub cannot_relay: bool,
 }
 
 impl RegisterRequest {
@@ -57,6 +60,7 @@ impl RegisterRequest {
             metadata: Metadata::default(),
             nonce: None,
             omit_peers: false,
+            cannot_relay: false,
         }
     }
 }

@@ -101,6 +101,8 @@ pub enum ProblemCode {
     RequestTimeout,
     /// Another node of the Domain has this public key.
     PublicKeyInUse,
+    /// The bootstrap token is for a bridge, and the caller cannot be one.
+    RelayRequired,
     /// The node offered a key that nobody asked for.
     KeysRotateNoPendingRotation,
     /// A Domain of this name exists.
@@ -163,6 +165,7 @@ impl ProblemCode {
             Self::MethodNotAllowed => 405,
             Self::RequestTimeout => 408,
             Self::PublicKeyInUse
+            | Self::RelayRequired
             | Self::KeysRotateNoPendingRotation
             | Self::DomainNameTaken
             | Self::OperatorNameTaken

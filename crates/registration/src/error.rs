@@ -18,6 +18,9 @@ pub enum RegistryError {
     /// Another live Node of the Domain has this WireGuard key.
     #[error("another node of this Domain has that public key")]
     PublicKeyInUse,
+    /// The token is for a bridge, and the machine cannot be one.
+    #[error("the token is for a bridge, and this node cannot relay")]
+    RelayRequired,
     /// Every address of the Domain's range is taken.
     #[error("the Domain's address range is full; remove a node to free an address")]
     PoolExhausted,

@@ -1,10 +1,12 @@
 //! How a server is to run.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use keymesh_api::Site;
 use keymesh_nats_sink::NatsUrl;
 use keymesh_protocol::ServerUrl;
 use keymesh_recovery::{ORPHAN_PURGE_AFTER, ORPHAN_SCAN_INTERVAL};
@@ -25,6 +27,8 @@ pub struct ServerConfig {
     pub stun_listen: Option<SocketAddr>,
     /// Where to serve metrics in plain HTTP and without a credential.
     pub metrics_listen: Option<SocketAddr>,
+    /// How many nodes may join one Domain in a minute.
+    pub registrations_per_minute: NonZeroU32,
     /// How long events are kept. A node that is away for longer pulls its whole state.
     pub event_retention: Duration,
     /// Where to publish events for downstream services.
@@ -48,6 +52,7 @@ impl ServerConfig {
             tls: Tls::OwnCa,
             stun_listen,
             metrics_listen: None,
+            registrations_per_minute: Site::REGISTRATIONS_PER_MINUTE,
             event_retention,
             nats_url: None,
             orphan_scan_interval: ORPHAN_SCAN_INTERVAL,

@@ -45,7 +45,8 @@ impl Server {
             Some(address) => Some(listen(address).map_err(|cause| ServerError::MetricsListen { address, cause })?.0),
             None => None,
         };
-        let (site, operator_token) = (Site::new(public_url.clone()), installation.operator_token()?);
+        let (mut site, operator_token) = (Site::new(public_url.clone()), installation.operator_token()?);
+        site.registrations_per_minute = config.registrations_per_minute;
         let mut services = wiring::services(&installation.store, keys, operator_token, &config, site);
         check_database(&installation, &services.registry).await?;
 

@@ -68,7 +68,7 @@ impl Archive for PostgresStore {
     }
 
     async fn blobs(&self, domain_id: DomainId, identity: PublicKey) -> Result<Vec<Blob>, StoreError> {
-        blobs(&self.pool, domain_id, identity, None).await
+        blobs(&self.pool.get(), domain_id, identity, None).await
     }
 
     async fn holdings(&self, domain_id: Option<DomainId>) -> Result<Vec<Holding>, StoreError> {
@@ -88,7 +88,7 @@ impl Archive for PostgresStore {
         )
         .bind(domain_id.map(|id| id.as_uuid()))
         .try_map(holding)
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }
@@ -98,7 +98,7 @@ impl Archive for PostgresStore {
             .bind(holding.domain_id.as_uuid())
             .bind(holding.identity.as_bytes())
             .bind(since.map(sql_time))
-            .execute(&self.pool)
+            .execute(&self.pool.get())
             .await
             .or_store()?;
         Ok(())

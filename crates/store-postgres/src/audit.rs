@@ -35,7 +35,7 @@ impl Trail for PostgresStore {
             .bind(i64::from(excerpt.limit))
             .bind(excerpt.subject.as_deref())
             .try_map(record)
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await
             .or_store()
     }
@@ -47,7 +47,7 @@ impl Trail for PostgresStore {
     async fn unsealed_domains(&self) -> Result<Vec<DomainId>, StoreError> {
         query("SELECT DISTINCT domain_id FROM plexsphere.audit_entry WHERE position IS NULL")
             .try_map(|row: PgRow| row.id("domain_id"))
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await
             .or_store()
     }
@@ -62,7 +62,7 @@ impl Trail for PostgresStore {
             .bind(bigint(first))
             .bind(bigint(last))
             .try_map(checkpoint)
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await
             .or_store()
     }
@@ -71,7 +71,7 @@ impl Trail for PostgresStore {
         query("SELECT * FROM plexsphere.audit_checkpoint WHERE domain_id = $1 ORDER BY position DESC LIMIT 1")
             .bind(domain_id.as_uuid())
             .try_map(checkpoint)
-            .fetch_optional(&self.pool)
+            .fetch_optional(&self.pool.get())
             .await
             .or_store()
     }
@@ -82,7 +82,7 @@ impl Trail for PostgresStore {
         after: u64,
         records: &[Record],
         end: &Checkpoint,
-    ) -> Result<(), StoreError> {
+    ) -> Result<bool, StoreError> {
         let mut transaction = self.transaction().await?;
         let lock = query("SELECT pg_advisory_xact_lock(hashtextextended('keymesh audit ' || $1::text, 0))");
         lock.bind(domain_id.as_uuid()).execute(transaction.connection()).await.or_store()?;
@@ -95,7 +95,7 @@ impl Trail for PostgresStore {
         .await
         .or_store()?;
         if has_grown {
-            return Ok(());
+            return Ok(false);
         }
         let links = records.iter().filter_map(|record| Some((bigint(record.id), record.link?)));
         let (ids, (positions, hashes)): (Vec<_>, (Vec<_>, Vec<_>)) =
@@ -119,7 +119,8 @@ impl Trail for PostgresStore {
         .execute(transaction.connection())
         .await
         .or_store()?;
-        transaction.finish().await
+        transaction.finish().await?;
+        Ok(true)
     }
 }
 
@@ -132,7 +133,7 @@ impl PostgresStore {
         limit: u32,
     ) -> Result<Vec<Record>, StoreError> {
         let select = query(sql).bind(domain_id.as_uuid()).bind(bigint(after)).bind(i64::from(limit));
-        select.try_map(record).fetch_all(&self.pool).await.or_store()
+        select.try_map(record).fetch_all(&self.pool.get()).await.or_store()
     }
 }
 

@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use crate::error::{QueryResult, within};
+use crate::pool::Pool;
 
 const MAX_WAITING: usize = 65_536;
 const MAX_BATCH: usize = 2048;
@@ -45,13 +46,13 @@ pub(crate) struct Batch<Key, Value>(mpsc::Sender<Question<Key, Value>>);
 impl<Key: Ord + Send + 'static, Value: Clone + Send + 'static> Batch<Key, Value> {
     /// `statement` gets distinct keys in order, so that any locks are taken in one order. Its rows name their key in a
     /// column `place`, counted from 1.
-    pub(crate) fn spawn(pool: &PgPool, statement: fn(Vec<Key>) -> Statement, decode: Decode<Value>) -> Self {
+    pub(crate) fn spawn(pool: &Pool, statement: fn(Vec<Key>) -> Statement, decode: Decode<Value>) -> Self {
         Self::spaced(pool, Duration::ZERO, statement, decode)
     }
 
     /// Two statements start at least `spacing` apart.
     pub(crate) fn spaced(
-        pool: &PgPool,
+        pool: &Pool,
         spacing: Duration,
         statement: fn(Vec<Key>) -> Statement,
         decode: Decode<Value>,
@@ -62,7 +63,7 @@ impl<Key: Ord + Send + 'static, Value: Clone + Send + 'static> Batch<Key, Value>
             let mut questions = Vec::new();
             while receiver.recv_many(&mut questions, MAX_BATCH).await > 0 {
                 let next_start = Instant::now() + spacing;
-                answer(&pool, std::mem::take(&mut questions), statement, decode).await;
+                answer(&pool.get(), std::mem::take(&mut questions), statement, decode).await;
                 if !spacing.is_zero() {
                     sleep_until(next_start).await;
                 }

@@ -6,10 +6,10 @@ use keymesh_peers_domain::Cursor;
 use keymesh_registration::ports::{KeyHolder, NodeOverview};
 use keymesh_registration::{SecretRef, SignedRevocation, Token};
 use keymesh_tenancy::EndpointTtl;
-use sqlx::PgPool;
 use uuid::Uuid;
 
 use crate::batch::Batch;
+use crate::pool::Pool;
 use crate::{credentials, directory, event_log, key_directory, paths, presence, refreshes, secrets, tokens, trust};
 
 /// However many Nodes there are, their heartbeats cost at most 20 commits a second, and so do their other reports.
@@ -30,7 +30,7 @@ pub(crate) struct Batches {
 }
 
 impl Batches {
-    pub(crate) fn spawn(pool: &PgPool) -> Self {
+    pub(crate) fn spawn(pool: &Pool) -> Self {
         Self {
             tokens: Batch::spawn(pool, credentials::tokens, tokens::token),
             key_holders: Batch::spawn(pool, credentials::key_holders, credentials::key_holder),

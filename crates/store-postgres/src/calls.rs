@@ -52,7 +52,7 @@ impl Switchboard for PostgresStore {
         .bind(json_text(&call)?)
         .bind(call.callee.as_uuid())
         .bind(call.domain_id.as_uuid())
-        .execute(&self.pool)
+        .execute(&self.pool.get())
         .await;
         Ok(placed.or_store()?.rows_affected() > 0)
     }

@@ -44,12 +44,12 @@ macro_rules! select_nodes {
 impl Directory for PostgresStore {
     async fn domain(&self, domain_id: DomainId) -> Result<Option<Domain>, StoreError> {
         let select = query("SELECT * FROM plexsphere.domains WHERE id = $1").bind(domain_id.as_uuid());
-        select.try_map(domains::domain).fetch_optional(&self.pool).await.or_store()
+        select.try_map(domains::domain).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn domain_named(&self, name: &DomainName) -> Result<Option<Domain>, StoreError> {
         let select = query("SELECT * FROM plexsphere.domains WHERE name = $1").bind(name.as_str());
-        select.try_map(domains::domain).fetch_optional(&self.pool).await.or_store()
+        select.try_map(domains::domain).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn domains(&self, page: PageRequest<DomainId>) -> Result<Page<Domain>, StoreError> {
@@ -57,7 +57,7 @@ impl Directory for PostgresStore {
             .bind(page.after.map(|id| id.as_uuid()).unwrap_or_default())
             .bind(i64::from(page.limit))
             .try_map(domains::domain)
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await;
         Ok(Page::cut(found.or_store()?, page.limit))
     }
@@ -69,7 +69,7 @@ impl Directory for PostgresStore {
                 .bind(page.after.map(|id| id.as_uuid()).unwrap_or_default())
                 .bind(i64::from(page.limit))
                 .try_map(|row| tokens::token(&row))
-                .fetch_all(&self.pool)
+                .fetch_all(&self.pool.get())
                 .await;
         Ok(Page::cut(found.or_store()?, page.limit))
     }
@@ -83,7 +83,7 @@ impl Directory for PostgresStore {
             .bind(domain_id.as_uuid())
             .bind(hostname.as_str())
             .try_map(|row| overview(&row))
-            .fetch_optional(&self.pool)
+            .fetch_optional(&self.pool.get())
             .await
             .or_store()
     }
@@ -94,7 +94,7 @@ impl Directory for PostgresStore {
             .bind(page.after.map(|id| id.as_uuid()).unwrap_or_default())
             .bind(i64::from(page.limit))
             .try_map(|row| overview(&row))
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await;
         Ok(Page::cut(found.or_store()?, page.limit))
     }
@@ -105,11 +105,11 @@ impl Directory for PostgresStore {
         heard_since: Timestamp,
         page: PageRequest<NodeId>,
     ) -> Result<Page<(NodeId, PathReport)>, StoreError> {
-        paths::page(&self.pool, domain_id, heard_since, page).await
+        paths::page(&self.pool.get(), domain_id, heard_since, page).await
     }
 
     async fn census(&self, heard_since: Timestamp) -> Result<Vec<Census>, StoreError> {
-        census::take(&self.pool, heard_since).await
+        census::take(&self.pool.get(), heard_since).await
     }
 
     async fn secret_refs(&self, node_id: NodeId) -> Result<Vec<SecretRef>, StoreError> {
@@ -117,7 +117,7 @@ impl Directory for PostgresStore {
     }
 
     async fn secret(&self, node_id: NodeId, name: &SecretName) -> Result<Option<(u32, Sealed)>, StoreError> {
-        secrets::find(&self.pool, node_id, name).await
+        secrets::find(&self.pool.get(), node_id, name).await
     }
 }
 

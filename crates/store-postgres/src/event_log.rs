@@ -29,7 +29,7 @@ impl EventLog for PostgresStore {
              LATERAL plexsphere.number_events(domain.id) AS log",
         )
         .try_map(|row: PgRow| Ok((row.id("domain_id")?, head(&row)?)))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }
@@ -38,7 +38,7 @@ impl EventLog for PostgresStore {
         query("SELECT * FROM plexsphere.event_log WHERE domain_id = $1")
             .bind(domain_id.as_uuid())
             .try_map(|row| cursor(&row, "tail_sequence", "tail_event_id"))
-            .fetch_one(&self.pool)
+            .fetch_one(&self.pool.get())
             .await
             .or_store()
     }
@@ -53,7 +53,7 @@ impl EventLog for PostgresStore {
                    FROM plexsphere.log_continues($1, $2, $3) AS continues
                    LEFT JOIN plexsphere.outbox ON continues AND domain_id = $1 AND sequence > $2 AND sequence <= $2 + $4
                    WHERE continues ORDER BY sequence";
-        rows_after(&self.pool, query_after(sql, domain_id, cursor).bind(i64::from(limit)), logged_event).await
+        rows_after(&self.pool.get(), query_after(sql, domain_id, cursor).bind(i64::from(limit)), logged_event).await
     }
 }
 
@@ -68,7 +68,7 @@ impl PostgresStore {
                     .bind(domain_id.as_uuid())
                     .bind(sql_time(cutoff))
                     .bind(PRUNE_BATCH)
-                    .fetch_one(&self.pool)
+                    .fetch_one(&self.pool.get())
                     .await
                     .or_store()?;
                 total += pruned.unsigned_abs();

@@ -29,7 +29,7 @@ impl KeyDirectory for PostgresStore {
               )"
         ))
         .try_map(|row: PgRow| Ok(LedgerEntry::new(row.wrap_key()?, row.try_get("retired")?)))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }
@@ -44,7 +44,7 @@ impl KeyDirectory for PostgresStore {
         ))
         .bind(domain_id.as_uuid())
         .try_map(|row: PgRow| Ok((row.wrap_key()?, row.convert::<i64, _>("remaining")?)))
-        .fetch_one(&self.pool)
+        .fetch_one(&self.pool.get())
         .await
         .or_store()
     }
@@ -76,7 +76,7 @@ impl KeyDirectory for PostgresStore {
         .bind(domain_id.as_uuid())
         .bind(sequence.and_then(|sequence| i64::try_from(sequence).ok()))
         .try_map(sealed_signing_key)
-        .fetch_one(&self.pool)
+        .fetch_one(&self.pool.get())
         .await
         .or_store()
     }
@@ -94,19 +94,19 @@ impl KeyDirectory for PostgresStore {
         .bind(domain_id.as_uuid())
         .bind(key.as_bytes())
         .try_map(sealed_signing_key)
-        .fetch_optional(&self.pool)
+        .fetch_optional(&self.pool.get())
         .await
         .or_store()
     }
 
     async fn rotation(&self, rotation_id: RotationId) -> Result<Option<KeyRotation>, StoreError> {
         let select = query(select_rotations!("r.id = $1")).bind(rotation_id.as_uuid());
-        select.try_map(|row| rotation(&row)).fetch_optional(&self.pool).await.or_store()
+        select.try_map(|row| rotation(&row)).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn rotations(&self, node_id: NodeId) -> Result<Vec<KeyRotation>, StoreError> {
         let select = query(select_rotations!("r.node_id = $1 ORDER BY r.requested_at DESC LIMIT 100"));
-        select.bind(node_id.as_uuid()).try_map(|row| rotation(&row)).fetch_all(&self.pool).await.or_store()
+        select.bind(node_id.as_uuid()).try_map(|row| rotation(&row)).fetch_all(&self.pool.get()).await.or_store()
     }
 
     async fn oldest_aged_keys(&self, now: Timestamp) -> Result<Vec<Node>, StoreError> {
@@ -123,7 +123,7 @@ impl KeyDirectory for PostgresStore {
         ))
         .bind(sql_time(now))
         .try_map(|row| nodes::node(&row))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }

@@ -34,7 +34,7 @@ impl PostgresStore {
 
     async fn stand_for_lead(&self) -> sqlx::Result<Lead> {
         // The lock belongs to the session, so the connection must never return to the pool.
-        let mut connection = self.pool.acquire().await?.detach();
+        let mut connection = self.pool.get().acquire().await?.detach();
         let limit = query_scalar::<_, String>("SELECT set_config('idle_session_timeout', $1, false)");
         within(PATIENCE, connection.execute(limit.bind(SILENCE.as_millis().to_string()))).await?;
         loop {

@@ -22,6 +22,7 @@ mod nodes;
 mod operators;
 mod paths;
 mod peers;
+mod pool;
 mod presence;
 mod refreshes;
 mod relays;

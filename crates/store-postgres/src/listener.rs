@@ -2,46 +2,57 @@
 
 use std::time::Duration;
 
-use sqlx::PgPool;
-use sqlx::postgres::PgListener;
-use tokio::task::JoinHandle;
+use sqlx::Executor;
+use sqlx::postgres::{PgListener, PgPoolOptions};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::error::within;
+use crate::pool::{PATIENCE, Pool};
 
 const RECONNECT_AFTER: Duration = Duration::from_millis(500);
+/// A connection that only listens would never notice that a failover or a firewall has cut it off.
+const PROBE_AFTER: Duration = Duration::from_secs(2);
 
 /// Holds one connection until it is dropped.
 #[derive(Debug)]
-pub(crate) struct Listener(JoinHandle<()>);
+pub(crate) struct Listener {
+    _task: AbortOnDropHandle<()>,
+}
 
 impl Listener {
     /// Calls `on_notice` with each payload, and with `None` whenever listening begins, since some may have been missed.
     pub(crate) fn spawn(
-        pool: PgPool,
+        pool: Pool,
         channel: &'static str,
         on_notice: impl Fn(Option<&str>) + Send + Sync + 'static,
     ) -> Self {
-        Self(tokio::spawn(async move {
-            while !pool.is_closed() {
+        let task = tokio::spawn(async move {
+            while !pool.get().is_closed() {
                 if let Err(error) = listen(&pool, channel, &on_notice).await {
                     tracing::debug!(%error, channel, "not listening");
                 }
-                tokio::time::sleep(RECONNECT_AFTER).await;
+                sleep(RECONNECT_AFTER).await;
             }
-        }))
+        });
+        Self { _task: AbortOnDropHandle::new(task) }
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
-}
-
-async fn listen(pool: &PgPool, channel: &str, on_notice: impl Fn(Option<&str>)) -> sqlx::Result<()> {
-    let mut listener = PgListener::connect_with(pool).await?;
+async fn listen(pool: &Pool, channel: &str, on_notice: impl Fn(Option<&str>)) -> sqlx::Result<()> {
+    // A listener needs a pool, and would never give a dead connection back to the shared one.
+    let own = PgPoolOptions::new().max_connections(1).acquire_timeout(PATIENCE).idle_timeout(None).max_lifetime(None);
+    let own = own.connect_lazy_with((*pool.get().connect_options()).clone());
+    let mut listener = PgListener::connect_with(&own).await?;
     listener.eager_reconnect(false);
-    listener.listen(channel).await?;
+    within(PATIENCE, listener.listen(channel)).await?;
     on_notice(None);
-    while let Some(notice) = listener.try_recv().await? {
+    while !pool.get().is_closed() {
+        let Ok(received) = timeout(PROBE_AFTER, listener.try_recv()).await else {
+            within(PATIENCE, listener.execute("SELECT")).await?;
+            continue;
+        };
+        let Some(notice) = received? else { break };
         on_notice(Some(notice.payload()));
     }
     Ok(())

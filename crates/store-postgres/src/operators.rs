@@ -17,7 +17,7 @@ impl OperatorStore for PostgresStore {
     async fn domain_ids(&self) -> Result<Vec<DomainId>, StoreError> {
         query("SELECT id FROM plexsphere.domains")
             .try_map(|row: PgRow| row.id("id"))
-            .fetch_all(&self.pool)
+            .fetch_all(&self.pool.get())
             .await
             .or_store()
     }
@@ -56,23 +56,23 @@ impl OperatorStore for PostgresStore {
 
     async fn operator(&self, id: OperatorId) -> Result<Option<OperatorRecord>, StoreError> {
         let select = query("SELECT * FROM plexsphere.operator_token WHERE id = $1").bind(id.as_uuid());
-        select.try_map(record).fetch_optional(&self.pool).await.or_store()
+        select.try_map(record).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn operator_named(&self, name: &OperatorName) -> Result<Option<OperatorRecord>, StoreError> {
         let select = query("SELECT * FROM plexsphere.operator_token WHERE name = $1 AND revoked_at IS NULL");
-        select.bind(name.as_str()).try_map(record).fetch_optional(&self.pool).await.or_store()
+        select.bind(name.as_str()).try_map(record).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn operator_with(&self, hash: CredentialHash) -> Result<Option<OperatorRecord>, StoreError> {
         let select = query("SELECT * FROM plexsphere.operator_token WHERE token_hash = $1").bind(hash.0);
-        select.try_map(record).fetch_optional(&self.pool).await.or_store()
+        select.try_map(record).fetch_optional(&self.pool.get()).await.or_store()
     }
 
     async fn operators(&self, page: PageRequest<OperatorId>) -> Result<Page<OperatorRecord>, StoreError> {
         let select = query("SELECT * FROM plexsphere.operator_token WHERE id > $1 ORDER BY id LIMIT $2 + 1");
         let select = select.bind(page.after.map(|id| id.as_uuid()).unwrap_or_default()).bind(i64::from(page.limit));
-        Ok(Page::cut(select.try_map(record).fetch_all(&self.pool).await.or_store()?, page.limit))
+        Ok(Page::cut(select.try_map(record).fetch_all(&self.pool.get()).await.or_store()?, page.limit))
     }
 
     async fn insert_session(&self, hash: CredentialHash, now: Timestamp, ends: Timestamp) -> Result<(), StoreError> {
@@ -80,17 +80,24 @@ impl OperatorStore for PostgresStore {
             "WITH ended AS (DELETE FROM plexsphere.console_session WHERE expires_at <= $2)
              INSERT INTO plexsphere.console_session (session_hash, expires_at) VALUES ($1, $3)",
         );
-        insert.bind(hash.0).bind(sql_time(now)).bind(sql_time(ends)).execute(&self.pool).await.map(drop).or_store()
+        insert
+            .bind(hash.0)
+            .bind(sql_time(now))
+            .bind(sql_time(ends))
+            .execute(&self.pool.get())
+            .await
+            .map(drop)
+            .or_store()
     }
 
     async fn has_session(&self, hash: CredentialHash, now: Timestamp) -> Result<bool, StoreError> {
         let sql = "SELECT EXISTS (SELECT FROM plexsphere.console_session WHERE session_hash = $1 AND expires_at > $2)";
-        query_scalar(sql).bind(hash.0).bind(sql_time(now)).fetch_one(&self.pool).await.or_store()
+        query_scalar(sql).bind(hash.0).bind(sql_time(now)).fetch_one(&self.pool.get()).await.or_store()
     }
 
     async fn delete_session(&self, hash: CredentialHash) -> Result<(), StoreError> {
         let delete = query("DELETE FROM plexsphere.console_session WHERE session_hash = $1").bind(hash.0);
-        delete.execute(&self.pool).await.map(drop).or_store()
+        delete.execute(&self.pool.get()).await.map(drop).or_store()
     }
 }
 

@@ -43,7 +43,7 @@ impl Presences for PostgresStore {
         )
         .bind(node_id.as_uuid())
         .bind(json_text(report)?)
-        .execute(&self.pool)
+        .execute(&self.pool.get())
         .await
         .or_store()?;
         Ok(())
@@ -57,7 +57,7 @@ impl Presences for PostgresStore {
         query("SELECT report FROM plexsphere.node_drift WHERE node_id = $1")
             .bind(node_id.as_uuid())
             .try_map(|row: PgRow| row.json("report"))
-            .fetch_optional(&self.pool)
+            .fetch_optional(&self.pool.get())
             .await
             .or_store()
     }

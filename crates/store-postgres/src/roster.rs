@@ -53,7 +53,7 @@ impl Roster for PostgresStore {
                 query(select_members!("AND p.node_id = ANY($2)")).bind(domain_id.as_uuid()).bind(ids)
             }
         };
-        select.try_map(member).fetch_all(&self.pool).await.or_store()
+        select.try_map(member).fetch_all(&self.pool.get()).await.or_store()
     }
 
     async fn changes_after(
@@ -67,7 +67,7 @@ impl Roster for PostgresStore {
                    WHERE continues";
         let change =
             |row: &PgRow| Ok(Change::new(row.convert_optional::<Uuid, _>("node_id")?, row.parse("event_type")?));
-        event_log::rows_after(&self.pool, event_log::query_after(sql, domain_id, cursor), change).await
+        event_log::rows_after(&self.pool.get(), event_log::query_after(sql, domain_id, cursor), change).await
     }
 }
 

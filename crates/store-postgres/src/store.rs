@@ -1,37 +1,22 @@
-//! The pool.
-
-use std::time::Duration;
+//! Opening the database, and beginning transactions.
 
 use async_trait::async_trait;
 use keymesh_peers_domain as peers;
 use keymesh_registration::ports as registration;
 use keymesh_tenancy::StoreError;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, Executor, PgPool};
+use sqlx::ConnectOptions;
+use sqlx::postgres::PgConnectOptions;
 
 use crate::batches::Batches;
 use crate::error::{QueryResult, within};
+use crate::pool::{PATIENCE, Pool};
 use crate::transaction::Transaction;
 use crate::{OpenError, schema};
-
-const MAX_CONNECTIONS: u32 = 16;
-/// How long a caller waits for a connection before it is told that the store is unavailable.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// A connection that has worked this lately is not tested before its next use, which would double a query's cost.
-const KNOWN_GOOD: Duration = Duration::from_millis(100);
-
-/// Numbering events relies on READ COMMITTED. A transaction whose server vanished must not keep its locks for long.
-///
-/// Planning a batched statement costs more than running it, so plans are kept. A kept plan must not scan a table just
-/// because that was small when the plan was made.
-const SESSION: &str = "SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '30s'; SET jit = off;
-    SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off";
 
 /// A migrated keymesh database. Clones share one pool.
 #[derive(Debug, Clone)]
 pub struct PostgresStore {
-    pub(crate) pool: PgPool,
+    pub(crate) pool: Pool,
     pub(crate) batches: Batches,
 }
 
@@ -48,17 +33,8 @@ impl PostgresStore {
         let connected = within(2 * PATIENCE, options.connect()).await;
         let mut connection = connected.or_store().map_err(OpenError::Connect)?;
         schema::migrator().run_direct(None, &mut connection, false).await?;
-        connection.close().await.or_store().map_err(OpenError::Connect)?;
 
-        let pool = PgPoolOptions::new()
-            .max_connections(MAX_CONNECTIONS)
-            .acquire_timeout(PATIENCE)
-            .test_before_acquire(false)
-            .before_acquire(|connection, past| {
-                Box::pin(async move { Ok(past.idle_for < KNOWN_GOOD || connection.ping().await.is_ok()) })
-            })
-            .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
-            .connect_lazy_with(options);
+        let pool = Pool::new(options, connection);
         Ok(Self { batches: Batches::spawn(&pool), pool })
     }
 
@@ -68,7 +44,7 @@ impl PostgresStore {
     }
 
     pub(crate) async fn transaction(&self) -> Result<Box<Transaction>, StoreError> {
-        Ok(Box::new(Transaction::new(self.pool.begin().await.or_store()?)))
+        Ok(Box::new(Transaction::new(self.pool.get().begin().await.or_store()?)))
     }
 }
 

@@ -22,7 +22,7 @@ pub(crate) const EXPIRED_ENDPOINTS: &str = "
 impl Survey for PostgresStore {
     async fn expired_endpoints(&self, now: Timestamp, limit: u32) -> Result<Vec<NodeId>, StoreError> {
         let select = query(EXPIRED_ENDPOINTS).bind(i64::from(limit)).bind(sql_time(now));
-        select.try_map(|row: PgRow| row.id("node_id")).fetch_all(&self.pool).await.or_store()
+        select.try_map(|row: PgRow| row.id("node_id")).fetch_all(&self.pool.get()).await.or_store()
     }
 
     async fn relay_domains(&self) -> Result<Vec<DomainId>, StoreError> {
@@ -32,7 +32,7 @@ impl Survey for PostgresStore {
              ))",
         )
         .try_map(|row: PgRow| row.id("domain_id"))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }
@@ -62,7 +62,7 @@ impl Survey for PostgresStore {
         .bind(settled.iter().map(|fallback| i32::from(fallback.endpoint.port())).collect::<Vec<_>>())
         .bind(i64::from(limit))
         .try_map(|row: PgRow| row.id("node_id"))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await
         .or_store()
     }

@@ -71,18 +71,18 @@ impl Fixture {
     }
 
     async fn sql(&self, sql: &str) -> sqlx::Result<()> {
-        raw_sql(AssertSqlSafe(sql)).execute(&self.store.pool).await.map(drop)
+        raw_sql(AssertSqlSafe(sql)).execute(&self.store.pool.get()).await.map(drop)
     }
 
     async fn count(&self, rows: &str) -> i64 {
         let sql = format!("SELECT count(*) FROM plexsphere.{rows}");
-        query_scalar(AssertSqlSafe(sql)).fetch_one(&self.store.pool).await.unwrap()
+        query_scalar(AssertSqlSafe(sql)).fetch_one(&self.store.pool.get()).await.unwrap()
     }
 
     /// How PostgreSQL would run a query that takes the Domain's id as `$1`, if it takes anything.
     async fn plan(&self, sql: &str) -> String {
         self.sql("ANALYZE").await.unwrap();
         let explain = format!("EXPLAIN {}", sql.replace("$1", &format!("'{}'", self.domain.id)));
-        query_scalar::<_, String>(AssertSqlSafe(explain)).fetch_all(&self.store.pool).await.unwrap().join("\n")
+        query_scalar::<_, String>(AssertSqlSafe(explain)).fetch_all(&self.store.pool.get()).await.unwrap().join("\n")
     }
 }

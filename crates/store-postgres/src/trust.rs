@@ -126,11 +126,11 @@ impl TrustRows for Transaction {
 #[async_trait]
 impl TrustDirectory for PostgresStore {
     async fn authority(&self, domain_id: DomainId) -> Result<Authority, StoreError> {
-        authority(&self.pool, domain_id).await
+        authority(&self.pool.get(), domain_id).await
     }
 
     async fn enrollment(&self, node_id: NodeId) -> Result<Option<Enrollment>, StoreError> {
-        enrollments::find(&self.pool, node_id).await
+        enrollments::find(&self.pool.get(), node_id).await
     }
 
     async fn enrollments(
@@ -145,7 +145,7 @@ impl TrustDirectory for PostgresStore {
         .bind(page.after.map(|id| id.as_uuid()).unwrap_or_default())
         .bind(i64::from(page.limit))
         .try_map(enrollments::enrollment)
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool.get())
         .await;
         Ok(Page::cut(found.or_store()?, page.limit))
     }

@@ -6,6 +6,7 @@ mod agents;
 mod bare;
 mod fleet;
 mod link;
+mod replicas;
 mod report;
 mod requests;
 mod site;
@@ -24,18 +25,22 @@ fn main() -> ExitCode {
     let words: Vec<_> = std::env::args().skip(1).collect();
     let parts = match words.iter().map(String::as_str).collect::<Vec<_>>().as_slice() {
         ["bare", arguments @ ..] => return bare::serve(arguments),
-        [] => vec!["tunnel", "1000", "10000"],
+        [] => vec!["tunnel", "takeover", "1000", "10000"],
         chosen => chosen.to_vec(),
     };
-    let sizes: Result<Vec<usize>, _> = parts.iter().filter(|part| **part != "tunnel").map(|it| it.parse()).collect();
+    let numbers = parts.iter().filter(|part| !["tunnel", "takeover"].contains(part));
+    let sizes: Result<Vec<usize>, _> = numbers.map(|it| it.parse()).collect();
     let Some(sizes) = sizes.ok().filter(|sizes| sizes.iter().all(|size| (100..=15_000).contains(size))) else {
-        eprintln!("error: give `tunnel`, or numbers of nodes from 100 to 15000 in rising order");
+        eprintln!("error: give `tunnel`, `takeover`, or numbers of nodes from 100 to 15000 in rising order");
         return ExitCode::from(2);
     };
 
     lab::main(async |lab| {
         if parts.contains(&"tunnel") {
             agents::throughput(&lab).await;
+        }
+        if parts.contains(&"takeover") {
+            replicas::takeover().await;
         }
         let mut site = Site::start().await;
         for size in sizes {

@@ -21,7 +21,8 @@ pub(crate) struct Site {
 impl Site {
     pub(crate) async fn start() -> Self {
         let cluster = PrivateCluster::start(&janitor::directory()).await.unwrap();
-        let server = mesh::server().database(cluster.url()).env("KEYMESH_LOG_LEVEL", "info").start().await;
+        let server = mesh::server().database(cluster.url()).env("KEYMESH_LOG_LEVEL", "info");
+        let server = server.args(["--registrations-per-minute=60000"]).start().await;
         // No simulated node refreshes its endpoint, and one that went stale would be an event of its own.
         server.sql("UPDATE plexsphere.domains SET endpoint_ttl_seconds = 86400").await;
         let mut terms = CreateToken::default();

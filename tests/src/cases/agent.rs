@@ -25,7 +25,7 @@ fn the_identity_is_private_and_outlasts_a_stop_and_a_kill() {
         let mut node = Node::on(lab.host("node").await);
         node.up(&["--server", &server.url().to_string(), "--token-file", token_file.to_str().unwrap()]).await;
 
-        assert!(!token_file.exists());
+        eventually("the token file is gone", async || !token_file.exists()).await;
         assert_eq!(mode(node.data_dir()), 0o700);
         assert_eq!(IDENTITY.map(|name| mode(&node.data_dir().join(name))), [0o600; 4]);
         assert_eq!(node.host().sh("wg show km0 private-key").await.trim(), node.read("private_key"));

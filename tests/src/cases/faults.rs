@@ -1,4 +1,4 @@
-//! Two replicas under writes, while they and PostgreSQL are killed and their connections stall.
+//! Two replicas under writes, while they and PostgreSQL are killed and the connections to and from them stall.
 //!
 //! `KEYMESH_FAULTS` is the number of faults, and `KEYMESH_FAULT_SEED` chooses them.
 
@@ -26,11 +26,19 @@ enum Fault {
     KillReplica,
     Stall,
     KillDatabase,
+    /// It may leave a Domain locked for 30 s, so it comes last and seldom.
+    StallDatabase,
 }
+
+const SEQUENCE: [Fault; 7] = {
+    use Fault::{KillDatabase, KillReplica, Stall, StallDatabase};
+    [KillReplica, KillDatabase, Stall, KillReplica, KillDatabase, Stall, StallDatabase]
+};
 
 struct Deployment {
     replicas: [TestServer; 2],
     proxies: [Proxy; 2],
+    database_links: [Proxy; 2],
     cluster: Option<PrivateCluster>,
     cluster_dir: PathBuf,
 }
@@ -39,10 +47,11 @@ impl Deployment {
     async fn start() -> Self {
         let cluster_dir = janitor::directory();
         let cluster = PrivateCluster::start(&cluster_dir).await.unwrap();
-        let first = TestServer::builder().database(cluster.url()).start().await;
-        let second = TestServer::builder().replica_of(&first).start().await;
+        let database_links = [Proxy::to_database(&cluster).await, Proxy::to_database(&cluster).await];
+        let first = TestServer::builder().database(database_links[0].database_url()).start().await;
+        let second = TestServer::builder().replica_of(&first).database(database_links[1].database_url()).start().await;
         let proxies = [Proxy::to(first.address()).await, Proxy::to(second.address()).await];
-        Self { replicas: [first, second], proxies, cluster: Some(cluster), cluster_dir }
+        Self { replicas: [first, second], proxies, database_links, cluster: Some(cluster), cluster_dir }
     }
 
     fn connection(&self, preferred: usize) -> Connection {
@@ -57,10 +66,12 @@ impl Deployment {
                 writers_advance(writes).await;
                 self.replicas[replica].restart().await;
             }
-            Fault::Stall => {
-                self.proxies[replica].set(Mode::Stall);
-                writers_advance(writes).await;
-                self.proxies[replica].set(Mode::Forward);
+            Fault::Stall => stall(&self.proxies[replica], writes).await,
+            Fault::StallDatabase => {
+                stall(&self.database_links[replica], writes).await;
+                // Until then, a fault of the other would leave no replica at all.
+                let operator = self.replicas[replica].operator();
+                eventually("the replica has recovered", || operator.nodes("default")).await;
             }
             Fault::KillDatabase => {
                 let pid_file = fs::read_to_string(self.cluster_dir.join("cluster/data/postmaster.pid")).unwrap();
@@ -74,6 +85,12 @@ impl Deployment {
         }
         writers_advance(writes).await;
     }
+}
+
+async fn stall(proxy: &Proxy, writes: &[Cell<u32>; 2]) {
+    proxy.set(Mode::Stall);
+    writers_advance(writes).await;
+    proxy.set(Mode::Forward);
 }
 
 async fn writers_advance(writes: &[Cell<u32>; 2]) {
@@ -104,8 +121,7 @@ async fn nothing_acknowledged_is_lost_and_no_stream_has_a_gap() {
     let (writes, is_over) = ([Cell::new(0), Cell::new(0)], Cell::new(false));
     let mischief = async {
         let dice = SeededEntropy::new(seed);
-        for round in 0..faults {
-            let fault = [Fault::KillReplica, Fault::KillDatabase, Fault::Stall][(round % 3) as usize];
+        for (round, fault) in (0..faults).zip(SEQUENCE.into_iter().cycle()) {
             let replica = usize::from((&dice as &dyn Entropy).bytes::<1>()[0] % 2);
             println!("fault {round}: {fault:?}, replica {replica}");
             deployment.suffer(fault, replica, &writes).await;

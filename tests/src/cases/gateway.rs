@@ -192,6 +192,7 @@ async fn gateway(lab: &Lab, server: &TestServer, name: &str) -> Node {
     let mut node = Node::on(lab.host(name).await).flags(&["--gateway"]);
     node.join(&mesh::token(server).await.join_command).await;
     node.until("knows its address", |status| status.endpoint.is_some()).await;
+    node.until("takes clients", |status| status.gateway.as_ref().is_some_and(|it| it.recovering.is_none())).await;
     node
 }
 

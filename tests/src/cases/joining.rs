@@ -31,7 +31,7 @@ fn a_token_file_works_however_it_was_saved() {
             fs::write(&file, save(mesh::token(&server).await.token.expose())).unwrap();
             let mut node = Node::on(host.clone());
             node.up(&["--server", &server.url().to_string(), "--token-file", file.to_str().unwrap()]).await;
-            assert!(!file.exists());
+            eventually("the token file is gone", async || !file.exists()).await;
         }
         assert_eq!(server.operator().nodes("default").await.unwrap().len(), savers.len());
     });
@@ -92,6 +92,20 @@ fn a_token_is_never_sent_to_a_server_with_another_ca() {
 }
 
 #[test]
+fn a_node_that_moves_to_another_mesh_does_not_show_it_the_old_credential() {
+    lab::test(async |lab| {
+        let (old, new) = (mesh::server().start().await, mesh::server().start().await);
+        let mut node = mesh::join(&lab, &old, "mover").await;
+        node.agent().stop().await;
+
+        node.join(&mesh::token(&new).await.join_command).await;
+
+        assert_eq!(new.operator().nodes("default").await.unwrap().len(), 1);
+        assert!(new.log().contains("status=201") && !new.log().contains("status=401"));
+    });
+}
+
+#[test]
 fn two_agents_from_one_data_directory_are_shown_and_make_few_events() {
     lab::test(async |lab| {
         let server = mesh::server().start().await;
@@ -101,6 +115,7 @@ fn two_agents_from_one_data_directory_are_shown_and_make_few_events() {
         let flags = ["--heartbeat-interval=100ms"];
         let mut original = Node::on(lab.host("original").await).flags(&flags);
         original.join(&mesh::token(&server).await.join_command).await;
+        original.until("has enrolled", |status| status.trust.certificate.is_some()).await;
         let mut copy = Node::on(lab.host("copy").await).flags(&flags);
         Command::new("cp").arg("-a").args([original.data_dir(), copy.data_dir()]).run().await.success();
         let before = operator.events("default", None).await.unwrap().items.len();
@@ -120,7 +135,10 @@ fn two_agents_from_one_data_directory_are_shown_and_make_few_events() {
             heartbeats.len() > 20
         })
         .await;
-        let made = operator.events("default", None).await.unwrap().items.len() - before;
+        let events = operator.events("default", None).await.unwrap().items.split_off(before);
+        // A stall lets the endpoint expire. Neither that nor its return counts against the limit.
+        let expiries = events.iter().filter(|event| event.payload.get().contains(r#""endpoint":"""#)).count();
+        let made = events.len().saturating_sub(2 * expiries);
         let allowed = 21 + started.elapsed().as_secs() / 10;
         assert!(made as u64 <= allowed, "{made} events are more than a burst of twenty and one in ten seconds");
     });

@@ -126,8 +126,8 @@ async fn pings_go_on_while_the_server_is_down_and_nodes_join_after_its_restart(l
     server.kill().await;
     for (node, other) in [(&a, &b), (&b, &a)] {
         node.until("misses the server", |status| !status.connected).await;
-        let report = node.host().sh(&format!("ping -n -q -c 20 -i 0.02 -w 30 {}", other.mesh_ip())).await;
-        assert!(report.contains(" 20 received"), "{report}");
+        // With a deadline, ping fails unless it gets that many answers.
+        node.host().sh(&format!("ping -n -q -c 20 -i 0.02 -w 30 {}", other.mesh_ip())).await;
     }
 
     server.restart().await;

@@ -61,6 +61,8 @@ fn server_and_agent_count_streams_rotations_and_paths_and_log_json() {
         assert!(tokio::net::TcpStream::connect((HUB, 9100)).await.is_err());
 
         let (of_server, of_agent) = (server.log(), a.log());
+        // The last line may still be on its way.
+        let [of_server, of_agent] = [&of_server, &of_agent].map(|log| log.rsplit_once('\n').unwrap().0);
         // The indented lines and the bare braces are the server's result, on stdout.
         let lines = of_server.lines().filter(|line| line.len() > 1 && !line.starts_with(' ')).chain(of_agent.lines());
         let events: Vec<Value> = lines.map(|line| serde_json::from_str(line).expect(line)).collect();
@@ -76,7 +78,7 @@ async fn metrics_need_a_token_and_show_an_outage() {
     api.call("GET /metrics", &api.join("a").await.key, Value::Null).await.expect_problem(401, "unauthorized");
     let scrape =
         async || api.request("GET /metrics", &api.server.operator_token()).send().await.unwrap().text().await.unwrap();
-    assert_eq!(sample(&scrape().await, "database_up"), Some(1.0));
+    eventually("the database shows", async || sample(&scrape().await, "database_up") == Some(1.0)).await;
 
     cluster.stop().await.unwrap();
 

@@ -16,6 +16,7 @@ mod mesh;
 mod metrics;
 mod nats;
 mod node_keys;
+mod outage;
 mod paths;
 mod released;
 mod replicas;

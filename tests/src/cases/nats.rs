@@ -1,6 +1,5 @@
 //! Events reach a real NATS, in order and once.
 
-use std::fs;
 use std::path::Path;
 
 use async_nats::jetstream;
@@ -8,27 +7,22 @@ use serde_json::Value;
 
 use super::api::Api;
 use super::examples::example;
+use crate::port::ReservedPort;
 use crate::process::Process;
 use crate::{Command, TestServer, eventually, janitor, keymesh};
 
 const PASSWORD: &str = "p@ss-word-of-nats";
 const LOGIN: &[&str] = &["--user", "keymesh", "--pass", PASSWORD];
 
-/// Port -1 picks a free one.
-async fn start_nats(directory: &Path, port: &str, login: &[&str]) -> (Process, String) {
-    let command = Command::new("nats-server").args(["--jetstream", "--addr", "127.0.0.1", "--port", port]);
-    let command = command.args(login).arg("--store_dir").arg(directory);
-    let process = command.arg("--ports_file_dir").arg(directory).spawn(&directory.join("log"));
-    let port = eventually("NATS listens", async || {
-        let ports = fs::read_to_string(directory.join(format!("nats-server_{}.ports", process.id()))).ok()?;
-        Some(serde_json::from_str::<Value>(&ports).ok()?["nats"][0].as_str()?.rsplit_once(':')?.1.to_owned())
-    })
-    .await;
-    (process, port)
+async fn start_nats(directory: &Path, port: u16, login: &[&str]) -> Process {
+    let command = Command::new("nats-server").args(["--jetstream", "--addr", "127.0.0.1", "--port", &port.to_string()]);
+    let process = command.args(login).arg("--store_dir").arg(directory).spawn(&directory.join("log"));
+    eventually("NATS listens", async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await).await;
+    process
 }
 
 /// Waits until the stream holds exactly the log.
-async fn has_the_log(api: &Api, port: &str) {
+async fn has_the_log(api: &Api, port: u16) {
     let log = api.operator("GET /v1/domains/default/events", Value::Null).await.expect(200);
     let log = log["items"].as_array().unwrap();
     let options = async_nats::ConnectOptions::with_user_and_password("keymesh".to_owned(), PASSWORD.to_owned());
@@ -59,24 +53,26 @@ async fn nats_catches_up_after_an_outage_that_delays_no_stream() {
         return;
     }
     let directory = janitor::directory();
-    let (mut nats, port) = start_nats(&directory, "-1", LOGIN).await;
+    let reserved = ReservedPort::on([127, 0, 0, 1].into());
+    let port = reserved.number();
+    let mut nats = start_nats(&directory, port, LOGIN).await;
     let url = format!("nats://keymesh:{}@127.0.0.1:{port}", PASSWORD.replace('@', "%40"));
     let mut api = Api::of(TestServer::builder().args(["--nats-url", &url]).start().await);
     let watcher = api.join("watcher").await;
-    has_the_log(&api, &port).await;
+    has_the_log(&api, port).await;
 
     nats.stop().await;
     let mut stream = api.stream(&watcher, None).await;
     let newcomer = api.join("newcomer").await;
     assert_eq!(stream.next().await.unwrap().payload["event"]["node_id"], newcomer.id);
     eventually("the outage is logged", async || api.server.log().contains("NATS at nats://127.0.0.1")).await;
-    let (_nats, _) = start_nats(&directory, &port, LOGIN).await;
-    has_the_log(&api, &port).await;
+    let _nats = start_nats(&directory, port, LOGIN).await;
+    has_the_log(&api, port).await;
 
     api.server.kill().await;
     api.server.restart().await;
     api.node(&newcomer, "POST /v1/nodes/{id}/deregister", Value::Null).await.expect(200);
-    has_the_log(&api, &port).await;
+    has_the_log(&api, port).await;
     assert!(!api.server.log().contains("word-of-nats"));
 
     let refusal = keymesh(["server", "--nats-url", &url.replace("nats://", "http://")]).run().await.failure(2);
@@ -89,17 +85,19 @@ async fn the_relay_moves_to_another_replica_and_the_example_consumes_it() {
         return;
     }
     let directory = janitor::directory();
-    let (_nats, port) = start_nats(&directory, "-1", &[]).await;
+    let reserved = ReservedPort::on([127, 0, 0, 1].into());
+    let port = reserved.number();
+    let _nats = start_nats(&directory, port, &[]).await;
     let url = format!("nats://127.0.0.1:{port}");
     let mut first = Api::of(TestServer::builder().args(["--nats-url", &url]).start().await);
     let node = first.join("node").await;
-    has_the_log(&first, &port).await;
+    has_the_log(&first, port).await;
     let second = Api::of(TestServer::builder().args(["--nats-url", &url]).replica_of(&first.server).start().await);
     let consumer = Command::new(example("consumer")).arg(&url).spawn(&directory.join("consumer.log"));
 
     first.server.kill().await;
     second.node(&node, "POST /v1/nodes/{id}/deregister", Value::Null).await.expect(200);
 
-    has_the_log(&second, &port).await;
+    has_the_log(&second, port).await;
     eventually("it has seen both", async || consumer.log() == format!("{0} joined\n{0} left\n", node.id)).await;
 }

@@ -14,7 +14,7 @@ fn secrets_are_read_exactly_before_and_after_the_node_secret_key_rotates_alone()
     lab::test(async |lab| {
         let server = mesh::server().start().await;
         let (operator, mut node) = (server.operator(), mesh::join(&lab, &server, "a").await);
-        let text = " pass\r\nword\u{1b}";
+        let text = " pass\r\nword of the node\u{1b}";
         for (name, value) in [("text", text.as_bytes()), ("bytes", &[0xff, 0])] {
             operator.set_secret(node.id(), &name.parse().unwrap(), value.to_vec().try_into().unwrap()).await.unwrap();
         }
@@ -34,7 +34,7 @@ fn secrets_are_read_exactly_before_and_after_the_node_secret_key_rotates_alone()
         assert_eq!(shown("text").await, json!({"key": "text", "version": 1, "value": text}));
         assert_eq!(shown("bytes").await, json!({"key": "bytes", "version": 1, "value_base64": "/wA="}));
         for file in fs::read_dir(node.data_dir()).unwrap() {
-            assert!(!fs::read_to_string(file.unwrap().path()).unwrap().contains("word"));
+            assert!(!fs::read_to_string(file.unwrap().path()).unwrap().contains("word of the node"));
         }
     });
 }

@@ -1,7 +1,5 @@
 //! Several servers on one database.
 
-use std::time::Instant;
-
 use serde_json::Value;
 
 use super::api::Api;
@@ -10,31 +8,23 @@ use crate::mesh::{self, Node};
 use crate::process::Signal;
 use crate::{TestServer, eventually};
 
-fn has_led(server: &TestServer) -> usize {
-    server.log().matches("this server runs the scheduled jobs").count()
-}
-
 #[tokio::test]
 async fn the_scheduled_jobs_move_away_from_a_frozen_or_killed_replica() {
     let mut first = TestServer::start().await;
-    eventually("the first leads", async || has_led(&first) > 0).await;
+    eventually("the first leads", async || first.terms_in_lead() > 0).await;
     let mut second = TestServer::builder().replica_of(&first).start().await;
     let leaders =
         "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND classid = x'6b65796d'::int AND granted";
     eventually("exactly one leads", async || first.sql(leaders).await == "1").await;
 
     first.signal(Signal::STOP);
-    let since = Instant::now();
-    eventually("the second takes over", async || has_led(&second) > 0).await;
-    println!("from a frozen replica: {:.1?}", since.elapsed());
-    let terms_of_first = has_led(&first);
+    eventually("the second takes over", async || second.terms_in_lead() > 0).await;
+    let terms_of_first = first.terms_in_lead();
     first.signal(Signal::CONT);
     eventually("the first steps down", async || first.log().contains("no longer runs the scheduled jobs")).await;
 
     second.kill().await;
-    let since = Instant::now();
-    eventually("the first takes over", async || has_led(&first) > terms_of_first).await;
-    println!("from a killed replica: {:.1?}", since.elapsed());
+    eventually("the first takes over", async || first.terms_in_lead() > terms_of_first).await;
     mesh::token(&first).await;
     let unsealed = "SELECT count(*) FROM plexsphere.audit_entry WHERE position IS NULL";
     eventually("its jobs run", async || first.sql(unsealed).await == "0").await;

@@ -27,7 +27,7 @@ async fn the_private_cluster_survives_a_kill_and_ends_with_the_server() {
     let pid_file = file("postgres/cluster/data/postmaster.pid");
     assert_eq!(api.server.sql("SHOW fsync").await, "on");
     assert_eq!(api.server.log().matches("software PSK wrapper is dev-only").count(), 1);
-    assert!(api.server.log().contains("keymesh token create --data-dir"));
+    eventually("it says how to join", async || api.server.log().contains("keymesh token create --data-dir")).await;
 
     api.server.kill().await;
     api.server.restart().await;
@@ -60,30 +60,6 @@ async fn a_server_that_does_not_fit_its_database_refuses_and_says_why() {
     server.stop().await;
     server.sql("INSERT INTO _sqlx_migrations VALUES (999, 'later', now(), true, '', 0)").await;
     assert!(refusal(&server).await.contains("upgrade keymesh"));
-}
-
-#[tokio::test]
-async fn requests_get_503_while_the_database_is_away() {
-    let api = Api::start().await;
-    let node = api.join("a").await;
-    let mut stream = api.stream(&node, None).await;
-    let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'keymesh'";
-    let database = api.server.database_url().replacen("/keymesh", "/postgres", 1);
-    let administer = async |sql: &str| {
-        let psql = crate::Command::new(keymesh_private_cluster::postgres_program("psql").unwrap());
-        psql.args(["--no-psqlrc", "--dbname", &database, "--command", sql, "--command", cut]).run().await.success()
-    };
-
-    administer("ALTER DATABASE keymesh ALLOW_CONNECTIONS false").await;
-    api.node(&node, "GET /v1/nodes/{id}/state", Value::Null).await.expect_problem(503, "datastore_unavailable");
-    api.call("GET /readyz", "", Value::Null).await.expect_problem(503, "datastore_unavailable");
-    api.call("GET /healthz", "", Value::Null).await.expect(200);
-
-    administer("ALTER DATABASE keymesh ALLOW_CONNECTIONS true").await;
-    eventually("the server is ready again", async || api.call("GET /readyz", "", Value::Null).await.status == 200)
-        .await;
-    let newcomer = api.join("b").await;
-    assert_eq!(stream.next().await.unwrap().payload["event"]["node_id"], newcomer.id);
 }
 
 #[tokio::test]

@@ -81,8 +81,8 @@ fn agents_converge_on_a_database_restored_from_an_older_dump() {
         server.restart().await;
 
         direct.has_peers(&[&proxied, &revived]).await;
-        let status = forgotten.until("is refused", |status| !status.warnings.is_empty()).await;
-        assert!(!status.connected && status.warnings[0].contains("needs a new token"), "{status:?}");
+        let asks_for_token = |first: &String| first.contains("needs a new token");
+        forgotten.until("is refused", |it| !it.connected && it.warnings.first().is_some_and(asks_for_token)).await;
 
         // The proxied agent comes back only when the number in its cursor has been given to another event.
         revived.restart().await;

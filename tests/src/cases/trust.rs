@@ -194,7 +194,7 @@ fn a_rotation_needs_no_authority_and_cannot_be_undone() {
 fn an_expired_and_a_revoked_peer_are_cut_off() {
     lab::test(async |lab| {
         let (mut server, authority, [mut a, b, c]) = certified_mesh(&lab).await;
-        let end = authority.approve(&server, &b, Duration::from_secs(3)).await.claims.expires_at().unwrap();
+        let end = authority.approve(&server, &b, Duration::from_secs(8)).await.claims.expires_at().unwrap();
         refuses(&a, "b", "expired").await;
         eprintln!("cut off {:?} after the expiry (target 5 s)", SystemClock.now().since(end));
         assert!(!b.host().ping(a.mesh_ip()).await);

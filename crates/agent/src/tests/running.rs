@@ -63,7 +63,7 @@ async fn soon<T>(future: impl Future<Output = T>) -> T {
 async fn a_node_joins_shows_its_status_and_restarts_without_token_or_server() {
     let site = Site::new().await;
     let agent = site.start().await.unwrap();
-    assert!(!site.token_file.exists());
+    site.status_once(|_| !site.token_file.exists()).await;
     let shown = serde_json::to_value(site.status_once(|status| !status.peers.is_empty()).await).unwrap();
     assert_eq!((&shown["peers"][0]["path"], shown["peers"][0]["last_handshake"].is_null()), (&"none".into(), true));
     assert!(site.start().await.unwrap_err().to_string().contains("another keymesh process"));

@@ -8,10 +8,10 @@ use anyhow::{anyhow, bail};
 use humantime::Duration;
 use keymesh_agent::{
     Agent, AgentConfig, AgentError, Backend, DEFAULT_INTERFACE, DEFAULT_LISTEN_PORT, DEFAULT_MTU, Ending,
-    InterfaceName, Intervals, MTU_RANGE, MetadataHeader, MetadataUrl, StunServer, TokenSource,
+    InterfaceName, Intervals, MTU_RANGE, Metadata, MetadataHeader, MetadataUrl, StunServer, TokenSource,
 };
 use keymesh_protocol::ServerUrl;
-use keymesh_tenancy::Endpoint;
+use keymesh_tenancy::{Endpoint, InvalidValue};
 
 use super::time_within;
 use crate::failure::WrongCall;
@@ -151,6 +151,11 @@ impl Args {
 fn mtu(text: &str) -> Result<u16, String> {
     let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
     mtu.ok_or_else(|| format!("choose one from {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
+}
+
+/// The limits on all labels together, which clap cannot check.
+pub(crate) fn check_labels(texts: &[String]) -> Result<(), InvalidValue> {
+    Metadata::try_from(Some(texts.iter().flat_map(|text| label(text)).collect())).map(drop)
 }
 
 fn label(text: &str) -> Result<(String, String), &'static str> {

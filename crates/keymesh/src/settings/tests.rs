@@ -210,7 +210,10 @@ fn the_real_command_tree_is_consistent() {
 
 #[test]
 fn a_value_out_of_range_is_named_with_its_line() {
+    let labels = format!("metadata = {:?}", (0..65).map(|key| format!("{key}=x")).collect::<Vec<_>>());
     for (command, setting) in [
+        ("agent up", &*labels),
+        ("server", "registrations_per_minute = 0"),
         ("agent up", "mtu = 9000"),
         ("agent up", "heartbeat_interval = '1ms'"),
         ("agent up", "gateway_sync_interval = '0s'"),

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use keymesh_audit::{Action, Actor, AuditEntry, Subject};
 use keymesh_signing::VerifyingKey;
-use keymesh_tenancy::{Domain, DomainId, DomainName, Hostname, MeshCidr, Node, NodeId, PublicKey, Timestamp, TokenId};
+use keymesh_tenancy::{
+    Domain, DomainId, DomainName, Hostname, MeshCidr, Node, NodeId, NodeKind, PublicKey, Timestamp, TokenId,
+};
 use keymesh_wrap::Sealed;
 
 use super::{Registry, allotment};
@@ -29,12 +31,14 @@ pub struct JoinRequest {
     pub metadata: Metadata,
     /// A secret that lets it repeat this request.
     pub nonce: Option<RegistrationNonce>,
+    /// Whether it cannot be a bridge.
+    pub cannot_relay: bool,
 }
 
 impl JoinRequest {
     /// A request without labels that cannot be repeated.
     pub fn new(token: BootstrapToken, public_key: PublicKey, hostname: Hostname) -> Self {
-        Self { token, public_key, hostname, metadata: Metadata::default(), nonce: None }
+        Self { token, public_key, hostname, metadata: Metadata::default(), nonce: None, cannot_relay: false }
     }
 }
 
@@ -91,6 +95,7 @@ impl Registry {
         let token = self.find_token(&request.token).await?;
         match token.refusal(self.now()) {
             Some(refusal) if refusal == TokenRefusal::Revoked || request.nonce.is_none() => Err(refusal.into()),
+            None if token.kind == NodeKind::Bridge && request.cannot_relay => Err(RegistryError::RelayRequired),
             _ => Ok(Application { token, request }),
         }
     }

@@ -1,8 +1,11 @@
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures::future::join_all;
-use keymesh_audit::{Anchor, AuditError, Auditor, Fault};
-use keymesh_signing::{Signer, SigningKey};
+use keymesh_audit::{Anchor, AuditError, Auditor, Excerpt, Fault, Notary};
+use keymesh_signing::{SignError, Signer, Signers, SigningKey, VerifyingKey};
+use keymesh_tenancy::DomainId;
+use tokio::sync::OnceCell;
 
 use super::*;
 
@@ -97,10 +100,7 @@ async fn a_checkpoint_under_a_planted_key_is_neither_believed_nor_built_upon() {
 
     assert!(matches!(fixture.auditor().seal_all().await, Err(AuditError::ForgedCheckpoint(_))));
     assert_eq!(fixture.breach(None).await, Some((6, Fault::Unsigned)));
-    assert_eq!(
-        fixture.auditor().records(fixture.domain.id, &keymesh_audit::Excerpt::first(100)).await.unwrap().len(),
-        10
-    );
+    assert_eq!(fixture.auditor().records(fixture.domain.id, &Excerpt::first(100)).await.unwrap().len(), 10);
 }
 
 #[tokio::test]
@@ -121,4 +121,40 @@ async fn a_long_chain_holds_under_several_sealers_and_across_key_rotations() {
 
     assert_eq!((verdict.intact, verdict.anchor.unwrap().position), (true, 2405));
     assert!(fixture.sql("UPDATE plexsphere.audit_entry SET hash = hash").await.is_err());
+}
+
+/// Between an Auditor's read and its write, a rival seals the trail and leaves one entry over.
+struct Overtaking(Fixture, OnceCell<()>);
+
+#[async_trait]
+impl Signers for Overtaking {
+    async fn signer(&self, domain_id: DomainId) -> Result<Arc<dyn Signer>, SignError> {
+        let overtake = async || {
+            self.0.auditor().seal_all().await.unwrap();
+            self.0.token(1).await;
+        };
+        self.1.get_or_init(overtake).await;
+        self.0.registry.signer(domain_id).await
+    }
+
+    async fn signer_at(&self, domain_id: DomainId, sequence: u64) -> Result<Arc<dyn Signer>, SignError> {
+        self.0.registry.signer_at(domain_id, sequence).await
+    }
+}
+
+#[async_trait]
+impl Notary for Overtaking {
+    async fn is_own_key(&self, domain_id: DomainId, key: VerifyingKey) -> Result<bool, SignError> {
+        self.0.registry.is_own_key(domain_id, key).await
+    }
+}
+
+#[tokio::test]
+async fn a_sealer_that_is_overtaken_seals_what_is_left() {
+    let notary = Arc::new(Overtaking(Fixture::new().await, OnceCell::new()));
+    let auditor = Auditor::new(notary.0.store.clone(), notary.clone());
+
+    let records = auditor.records(notary.0.domain.id, &Excerpt::first(100)).await.unwrap();
+
+    assert_eq!(records.iter().map(|record| record.link.map(|it| it.position)).collect::<Vec<_>>(), [Some(1), Some(2)]);
 }

@@ -74,7 +74,7 @@ async fn a_node_is_found_by_the_right_index_before_there_are_statistics() {
         let sql = format!(
             "EXPLAIN SELECT FROM plexsphere.nodes WHERE domain_id = '{domain_id}' AND removed_at IS NULL AND {condition}"
         );
-        let plan: String = query_scalar(AssertSqlSafe(sql)).fetch_one(&fixture.store.pool).await.unwrap();
+        let plan: String = query_scalar(AssertSqlSafe(sql)).fetch_one(&fixture.store.pool.get()).await.unwrap();
         assert!(plan.contains(index), "{plan}");
     }
 }

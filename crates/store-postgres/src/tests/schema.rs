@@ -34,7 +34,7 @@ async fn evidence_can_be_neither_migrated_away_nor_rewritten() {
             assert_eq!(sqlstate(&fixture.sql(down.sql.as_str()).await.unwrap_err()), "0A000", "{}", down.description);
         }
     }
-    let Err(MigrateError::ExecuteMigration(error, _)) = migrator().undo(&fixture.store.pool, 0).await else {
+    let Err(MigrateError::ExecuteMigration(error, _)) = migrator().undo(&fixture.store.pool.get(), 0).await else {
         panic!("the downgrade was not refused");
     };
     assert_eq!(sqlstate(&error), "0A000");

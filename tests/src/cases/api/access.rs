@@ -58,6 +58,8 @@ async fn the_audit_trail_names_who_acted_until_their_token_is_revoked() {
     let expected =
         [["operator", "operator.revoke"], ["operator:on-call", "token.create"], ["operator", "operator.create"]];
     assert_eq!(json!(acts), json!(expected));
+    api.server.sql("UPDATE plexsphere.operator_token SET revoked_at = NULL, name = 'revived'").await;
+    whoami(&api, &token).await.expect_problem(401, "unauthorized");
     let again = operator(&api, "on-call", "read-only").await;
     assert_eq!(whoami(&api, &again).await.expect(200), json!({"actor": "operator:on-call", "role": "read-only"}));
     let secrets = [Secret::new("the first", &token), Secret::new("the second", &again)];

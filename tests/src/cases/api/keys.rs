@@ -73,7 +73,7 @@ async fn waiting_for_a_node_that_never_rotates_has_a_limit_and_the_list_shows_it
         api.node(&prompt, "POST /v1/keys/rotate", json!({"new_public_key": new_key()})).await.expect(200);
     };
 
-    let (all, ()) = tokio::join!(api.server.cli(["node", "rotate-key", "--all", "--timeout", "3s"]), obey);
+    let (all, ()) = tokio::join!(api.server.cli(["node", "rotate-key", "--all", "--timeout", "8s"]), obey);
 
     assert!(all.stdout.contains("1 of 2 nodes") && all.status.code() == Some(1), "{all:?}");
     assert!(

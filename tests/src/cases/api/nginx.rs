@@ -4,6 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use super::Api;
+use crate::port::ReservedPort;
 use crate::wait::PATIENCE;
 use crate::{Command, eventually, janitor};
 
@@ -20,7 +21,8 @@ async fn an_event_passes_nginx_after_a_silence_longer_than_its_timeout() {
     let directory = janitor::directory();
     let temporary =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};"));
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let reserved = ReservedPort::on([127, 0, 0, 1].into());
+    let port = reserved.number();
     let settings = format!(
         "daemon off; master_process off; pid pid; events {{}}
          http {{ access_log off; {} server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {}; }} }} }}",

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio::net::UdpSocket;
 
 use super::{Api, Node};
-use crate::TestServer;
+use crate::{TestServer, eventually};
 
 async fn report(api: &Api, node: &Node, body: Value) {
     api.node(node, "PUT /v1/nodes/{id}/endpoint", body).await.expect(200);
@@ -21,8 +21,10 @@ async fn state_and_events_carry_candidates_and_the_fallback_and_the_sweeper_runs
     let bridge =
         Node::of(api.register(&api.token("default", json!({"kind": "bridge"})).await, "bridge").await.expect(201));
     report(&api, &bridge, json!({"endpoint": "198.51.100.1:7"})).await;
+    // A pass of the assigner that began before the report would give out the bridge's mesh IP.
+    let assigned = "SELECT fallback_endpoint_port FROM plexsphere.peer_relay_assignment WHERE retired_at IS NULL";
+    eventually("the viewer has its bridge", async || api.server.sql(assigned).await == "7").await;
     let (mut stream, node) = (api.stream(&viewer, None).await, api.join("node").await);
-    // The viewer's own assignment may come at any time.
     let mut next = async || loop {
         let payload = stream.next().await.unwrap().payload;
         if payload["event"]["node_id"] == node.id && payload["type"] != "peer_psk_assigned" {

@@ -63,8 +63,9 @@ async fn a_bad_registration_is_named_and_does_not_use_up_the_token() {
         ("gzip", padded(0).into_bytes(), 400, "malformed_request"),
         ("br", padded(0).into_bytes(), 400, "malformed_request"),
     ] {
-        let request = api.request("POST /v1/register", "").header("Content-Encoding", encoding).body(body);
-        Reply::to(request).await.expect_problem(status, code);
+        // The connection of a body that is too large may be closed after the reply, so none is used again.
+        let request = api.server.http().post(api.server.route("/v1/register"));
+        Reply::to(request.header("Content-Encoding", encoding).body(body)).await.expect_problem(status, code);
     }
 
     assert_eq!(contents(&api).await, before);
@@ -223,4 +224,19 @@ async fn a_secret_that_cannot_be_read_gives_errors_and_costs_no_token() {
 
     api.operator(&format!("DELETE /v1/nodes/{}", node.id), Value::Null).await.expect(204);
     api.register(&token, "b").await.expect(201);
+}
+
+#[tokio::test]
+async fn a_node_that_cannot_relay_leaves_a_bridges_token_unused() {
+    let api = Api::start().await;
+    let register = async |token: &Value| {
+        let body = json!({"token": token["token"], "public_key": new_key(), "cannot_relay": true});
+        api.call("POST /v1/register", "", body).await
+    };
+    let token = api.token("default", json!({"kind": "bridge"})).await;
+
+    register(&token).await.expect_problem(409, "relay_required");
+
+    api.register(&token, "bridge").await.expect(201);
+    register(&api.token("default", Value::Null).await).await.expect(201);
 }

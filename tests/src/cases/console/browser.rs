@@ -3,6 +3,7 @@
 use std::fs;
 
 use fantoccini::elements::Element;
+use fantoccini::error::CmdError;
 use fantoccini::{Client, ClientBuilder, Locator};
 use hyper_util::client::legacy::connect::HttpConnector;
 use serde_json::{Value, json};
@@ -70,7 +71,17 @@ impl Browser {
 
     pub(super) async fn follow(&self, link: &str) {
         eventually(&format!("{link} is followed"), async || {
-            self.page.find(Locator::LinkText(link)).await?.click().await
+            let arrived = async {
+                let link = self.page.find(Locator::LinkText(link)).await?;
+                let target = link.prop("href").await?;
+                link.click().await?;
+                Ok::<_, CmdError>(target == Some(self.page.current_url().await?.into()))
+            };
+            // A refresh that replaces the link under the pressed button swallows the click.
+            match arrived.await {
+                Ok(true) => Ok(()),
+                other => Err(other),
+            }
         })
         .await;
     }
@@ -103,7 +114,7 @@ impl Browser {
         entries.map(|entry| entry["message"].to_string()).collect()
     }
 
-    async fn find(&self, selector: &str) -> Result<Element, fantoccini::error::CmdError> {
+    async fn find(&self, selector: &str) -> Result<Element, CmdError> {
         self.page.find(Locator::Css(selector)).await
     }
 }

@@ -5,14 +5,15 @@ use serde_json::{Value, json};
 
 use super::{Browser, has_browser};
 use crate::cases::api::{Api, new_key};
-use crate::{lab, mesh};
+use crate::{eventually, lab, mesh};
 
 const SITES: [&str; 5] = ["ams", "fra", "nyc", "sin", "syd"];
 const PER_SITE: usize = 200;
 
 /// Each node talks to two of its own site, and every tenth to the first site too. Of those pairs, the ones from the
-/// last site are relayed, and three fail. Three nodes are silent.
+/// last site are relayed, and three fail. Three nodes are silent. The lock avoids a deadlock with the assigner.
 const REPORTS: &str = "
+    LOCK TABLE plexsphere.peer IN EXCLUSIVE MODE;
     CREATE TEMPORARY TABLE numbered AS
         SELECT id, row_number() OVER (ORDER BY hostname) - 1 AS n FROM plexsphere.nodes WHERE kind = 'node';
     UPDATE plexsphere.domains SET endpoint_ttl_seconds = 86400;
@@ -27,6 +28,9 @@ const REPORTS: &str = "
             'relay', array(SELECT id FROM numbered WHERE own.n % 10 = 0 AND own.n >= 800 AND n = own.n % 200),
             'unreachable', array(SELECT id FROM numbered WHERE own.n IN (120, 420, 690) AND n = 555)
         ) FROM numbered AS own";
+
+const ASSIGNED: &str = "SELECT count(*) FROM plexsphere.peer_relay_assignment
+    WHERE retired_at IS NULL AND fallback_endpoint = '198.51.100.1'";
 
 #[test]
 fn a_thousand_nodes_can_be_seen_and_searched() {
@@ -50,6 +54,8 @@ fn a_thousand_nodes_can_be_seen_and_searched() {
         }
         join_all(SITES.map(|site| register(&bridges, format!("{site}-bridge")))).await;
         api.server.sql(REPORTS).await;
+        // Until then the audit trail grows under its reader.
+        eventually("every node has its bridge", async || api.server.sql(ASSIGNED).await == "1005").await;
 
         let browser = Browser::open(&lab, &api.server).await;
         browser.sign_in(&api.server.operator_token()).await;
