@@ -1,14 +1,16 @@
 //! Registrations of one Domain take turns in the database, so those that are waiting share a transaction.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::num::NonZeroU32;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use keymesh_registration::{Application, Identity, Registry};
-use keymesh_tenancy::DomainId;
+use keymesh_tenancy::{DomainId, Timestamp};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::allowance::Allowance;
 use crate::error::{ApiResult, in_time};
 use crate::limits::{Queue, TOO_MANY_REGISTRATIONS, too_many};
 
@@ -19,9 +21,16 @@ const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(crate) struct Admissions {
     registry: Arc<Registry>,
-    lines: Mutex<HashMap<DomainId, mpsc::Sender<Waiting>>>,
+    per_minute: NonZeroU32,
+    lines: Mutex<HashMap<DomainId, Line>>,
     /// Those whose group has failed. The queue keeps database connections free for others.
     alone: Queue,
+}
+
+#[derive(Clone)]
+struct Line {
+    end: mpsc::Sender<Waiting>,
+    desk: Arc<Desk>,
 }
 
 struct Waiting {
@@ -31,55 +40,101 @@ struct Waiting {
 }
 
 impl Admissions {
-    pub(crate) fn new(registry: Arc<Registry>) -> Self {
-        Self { registry, lines: Mutex::default(), alone: Queue::new(TOO_MANY_REGISTRATIONS, 4, MAX_WAITING) }
+    pub(crate) fn new(registry: Arc<Registry>, per_minute: NonZeroU32) -> Self {
+        let alone = Queue::new(TOO_MANY_REGISTRATIONS, 4, MAX_WAITING);
+        Self { registry, per_minute, lines: Mutex::default(), alone }
     }
 
     pub(crate) async fn admit(&self, application: Application) -> ApiResult<Identity> {
         let (application, (reply, outcome)) = (Arc::new(application), oneshot::channel());
-        let waiting = Waiting { application: application.clone(), reply };
-        self.line(application.token().domain_id).try_send(waiting).map_err(|_| too_many(TOO_MANY_REGISTRATIONS))?;
+        let Line { end, desk } = self.line(application.token().domain_id);
+        end.try_send(Waiting { application: application.clone(), reply })
+            .map_err(|_| too_many(TOO_MANY_REGISTRATIONS))?;
         if let Ok(outcome) = outcome.await {
             return outcome;
         }
         let _turn = self.alone.turn().await?;
-        in_time(TRANSACTION_TIMEOUT, self.registry.admit(&application)).await
+        desk.decide_alone(&application).await
     }
 
-    fn line(&self, domain_id: DomainId) -> mpsc::Sender<Waiting> {
+    fn line(&self, domain_id: DomainId) -> Line {
         let open = || {
-            let (sender, receiver) = mpsc::channel(MAX_WAITING);
-            tokio::spawn(serve(self.registry.clone(), domain_id, receiver));
-            sender
+            let allowance = Mutex::new(Allowance::per_minute(self.per_minute, Instant::now()));
+            let desk = Arc::new(Desk { registry: self.registry.clone(), domain_id, allowance });
+            let (end, receiver) = mpsc::channel(MAX_WAITING);
+            tokio::spawn(desk.clone().serve(receiver));
+            Line { end, desk }
         };
         self.lines.lock().unwrap_or_else(PoisonError::into_inner).entry(domain_id).or_insert_with(open).clone()
     }
 }
 
-async fn serve(registry: Arc<Registry>, domain_id: DomainId, mut line: mpsc::Receiver<Waiting>) {
-    let mut group = Vec::new();
-    while line.recv_many(&mut group, MAX_GROUP).await > 0 {
-        // A caller that has hung up must not use up its token.
-        group.retain(|waiting| !waiting.reply.is_closed());
-        let (applications, mut replies): (Vec<_>, Vec<_>) =
-            group.drain(..).map(|waiting| (waiting.application, waiting.reply)).unzip();
-        let outcomes = tokio::select! {
-            biased;
-            _ = join_all(replies.iter_mut().map(oneshot::Sender::closed)) => continue,
-            outcomes = decide(&registry, domain_id, &applications) => outcomes,
-        };
-        for (reply, outcome) in replies.into_iter().zip(outcomes) {
-            let _ = reply.send(outcome);
-        }
-    }
+/// The front of one Domain's line.
+struct Desk {
+    registry: Arc<Registry>,
+    domain_id: DomainId,
+    allowance: Mutex<Allowance>,
 }
 
-/// Gives no outcomes if each has to try alone.
-async fn decide(registry: &Registry, domain_id: DomainId, group: &[Arc<Application>]) -> Vec<ApiResult<Identity>> {
-    let applications: Vec<_> = group.iter().map(Arc::as_ref).collect();
-    match in_time(TRANSACTION_TIMEOUT, registry.admit_all(domain_id, &applications)).await {
-        Ok(outcomes) => outcomes.into_iter().map(|outcome| Ok(outcome?)).collect(),
-        Err(error) if group.len() == 1 || error.is_outage() => vec![Err(error); group.len()],
-        Err(_) => Vec::new(),
+impl Desk {
+    async fn serve(self: Arc<Self>, mut line: mpsc::Receiver<Waiting>) {
+        let mut group = Vec::new();
+        while line.recv_many(&mut group, MAX_GROUP).await > 0 {
+            // A caller that has hung up must not use up its token.
+            group.retain(|waiting| !waiting.reply.is_closed());
+            self.turn_surplus_away(&mut group);
+            let (applications, mut replies): (Vec<_>, Vec<_>) =
+                group.drain(..).map(|waiting| (waiting.application, waiting.reply)).unzip();
+            let outcomes = tokio::select! {
+                biased;
+                _ = join_all(replies.iter_mut().map(oneshot::Sender::closed)) => continue,
+                outcomes = self.decide(&applications) => outcomes,
+            };
+            for (reply, outcome) in replies.into_iter().zip(outcomes) {
+                let _ = reply.send(outcome);
+            }
+        }
+    }
+
+    /// A dead token can only repeat a registration whose reply was lost, so it needs no allowance.
+    fn turn_surplus_away(&self, group: &mut Vec<Waiting>) {
+        let (allowance, now) = (self.allowance(), self.registry.now());
+        let (left, mut live) = (allowance.left(Instant::now()), 0);
+        let is_surplus = |waiting: &mut Waiting| {
+            let is_live = waiting.application.token().refusal(now).is_none();
+            live += usize::from(is_live);
+            is_live && live > left
+        };
+        for waiting in group.extract_if(.., is_surplus) {
+            let refusal = too_many("too many nodes have joined this Domain lately");
+            let _ = waiting.reply.send(Err(refusal.retry_after(allowance.interval())));
+        }
+    }
+
+    /// Gives no outcomes if each has to try alone.
+    async fn decide(&self, group: &[Arc<Application>]) -> Vec<ApiResult<Identity>> {
+        let (applications, began): (Vec<_>, _) = (group.iter().map(Arc::as_ref).collect(), self.registry.now());
+        match in_time(TRANSACTION_TIMEOUT, self.registry.admit_all(self.domain_id, &applications)).await {
+            Ok(outcomes) => outcomes.into_iter().map(|outcome| Ok(self.counted(outcome?, began))).collect(),
+            Err(error) if group.len() == 1 || error.is_outage() => vec![Err(error); group.len()],
+            Err(_) => Vec::new(),
+        }
+    }
+
+    async fn decide_alone(&self, application: &Application) -> ApiResult<Identity> {
+        let began = self.registry.now();
+        Ok(self.counted(in_time(TRANSACTION_TIMEOUT, self.registry.admit(application)).await?, began))
+    }
+
+    /// A node that is older than its transaction has only repeated its request.
+    fn counted(&self, identity: Identity, began: Timestamp) -> Identity {
+        if identity.node.created_at >= began {
+            self.allowance().spend(Instant::now());
+        }
+        identity
+    }
+
+    fn allowance(&self) -> MutexGuard<'_, Allowance> {
+        self.allowance.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

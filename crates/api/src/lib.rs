@@ -1,6 +1,7 @@
 //! The HTTP API and the web console. [`router`] turns [`Services`] into routes, and [`serve`] puts them on a socket.
 
 mod admissions;
+mod allowance;
 mod auth;
 mod body;
 mod console;

@@ -7,10 +7,9 @@ use std::num::NonZeroU32;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use keymesh_protocol::ProblemCode;
-use keymesh_tenancy::{DomainId, NodeId};
+use keymesh_tenancy::NodeId;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::error::{ApiError, ApiResult};
@@ -19,7 +18,6 @@ use crate::error::{ApiError, ApiResult};
 const TIDY_ABOVE: usize = 16_384;
 /// How long an address that has failed too often stays in the slow lane.
 const PENALTY: Duration = Duration::from_secs(10);
-const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 pub(crate) const TOO_MANY_REGISTRATIONS: &str = "too many nodes are waiting to register";
 const TOO_MANY_FAILURES: &str = "too many requests from this address had no valid credential";
 
@@ -28,8 +26,6 @@ pub(crate) struct Limits {
     /// Enrolments, key statements and gateway announcements, each of which may wake every node of the Domain.
     pub(crate) announcements: Rate<NodeId>,
     pub(crate) path_reports: Rate<NodeId>,
-    /// Registrations with a live token, each of which wakes every node of the Domain.
-    pub(crate) joins: Rate<DomainId>,
     /// Registrations whose reply lists every peer.
     pub(crate) registrations: Queue,
     failures: Rate<Source>,
@@ -37,13 +33,9 @@ pub(crate) struct Limits {
     slow_lane: Queue,
 }
 
-impl Limits {
-    pub(crate) fn new(registrations_per_minute: NonZeroU32) -> Self {
+impl Default for Limits {
+    fn default() -> Self {
         Self {
-            joins: Rate::of(
-                "too many nodes have joined this Domain lately",
-                Quota::per_minute(registrations_per_minute),
-            ),
             calls: Rate::new("this node calls too often", 200, 20),
             announcements: Rate::new("this node announces changes too often", 60, 1),
             registrations: Queue::new(TOO_MANY_REGISTRATIONS, 4, 16_384),
@@ -53,7 +45,9 @@ impl Limits {
             slow_lane: Queue::new(TOO_MANY_FAILURES, 2, 256),
         }
     }
+}
 
+impl Limits {
     /// Runs the check of a credential. Many nodes may share an address, behind a NAT or a proxy, so failures from it
     /// do not shut it out. They confine its checks to two database connections.
     pub(crate) async fn authenticating<T>(
@@ -104,20 +98,14 @@ pub(crate) struct Rate<Caller: Hash + Eq + Clone> {
 impl<Caller: Hash + Eq + Clone> Rate<Caller> {
     fn new(refusal: &'static str, burst: u32, per_second: u32) -> Self {
         let [burst, per_second] = [burst, per_second].map(|count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN));
-        Self::of(refusal, Quota::per_second(per_second).allow_burst(burst))
-    }
-
-    fn of(refusal: &'static str, quota: Quota) -> Self {
-        Self { refusal, limiter: RateLimiter::keyed(quota) }
+        Self { refusal, limiter: RateLimiter::keyed(Quota::per_second(per_second).allow_burst(burst)) }
     }
 
     pub(crate) fn admit(&self, caller: Caller) -> ApiResult<()> {
         if self.limiter.len() > TIDY_ABOVE {
             self.limiter.retain_recent();
         }
-        self.limiter.check_key(&caller).map_err(|refused| {
-            too_many(self.refusal).retry_after(refused.wait_time_from(self.limiter.clock().now()).max(SHORTEST_WAIT))
-        })
+        self.limiter.check_key(&caller).map_err(|_| too_many(self.refusal))
     }
 }
 
@@ -140,7 +128,7 @@ impl Queue {
 }
 
 pub(crate) fn too_many(refusal: &str) -> ApiError {
-    ApiError::new(ProblemCode::RateLimited, refusal).retry_after(SHORTEST_WAIT)
+    ApiError::new(ProblemCode::RateLimited, refusal).retry_after(Duration::from_secs(1))
 }
 
 #[cfg(test)]

@@ -1,19 +1,30 @@
 //! What happens around every request.
 
+use std::time::Duration;
+
 use axum::extract::{MatchedPath, Request, State};
 use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures::FutureExt;
 
 use crate::body;
+use crate::error::{ApiError, in_time};
 use crate::services::App;
+
+/// A request that waits on a dead database connection may hold what others need. This is below the client's own limit.
+const DEADLINE: Duration = Duration::from_secs(25);
+/// Its work grows with the whole audit trail.
+const WITHOUT_DEADLINE: &str = "/v1/domains/{domain}/audit/verify";
 
 /// Logs the route's pattern and not the path, into which a caller could put anything, a credential included.
 pub(crate) async fn around(State(app): App, request: Request, next: Next) -> Response {
     let (method, route) = (request.method().clone(), request.extensions().get::<MatchedPath>().cloned());
+    let deadline =
+        if route.as_ref().is_some_and(|it| it.as_str() == WITHOUT_DEADLINE) { Duration::MAX } else { DEADLINE };
     let mut response = match body::buffer(request).await {
-        Ok(request) => next.run(request).await,
+        Ok(request) => in_time(deadline, next.run(request).map(Ok::<_, ApiError>)).await.into_response(),
         Err(refusal) => refusal.into_response(),
     };
     if let Some(route) = route.filter(|_| response.status() != StatusCode::METHOD_NOT_ALLOWED) {

@@ -51,8 +51,8 @@ impl Services {
         site: Site,
     ) -> Self {
         let memory = Memory {
-            limits: Limits::new(site.registrations_per_minute),
-            admissions: Admissions::new(registry.clone()),
+            limits: Limits::default(),
+            admissions: Admissions::new(registry.clone(), site.registrations_per_minute),
             peer_texts: PeerTexts::default(),
             challenges: Challenges::default(),
             answers: Answers::default(),

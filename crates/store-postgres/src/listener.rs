@@ -40,7 +40,7 @@ impl Listener {
 }
 
 async fn listen(pool: &Pool, channel: &str, on_notice: impl Fn(Option<&str>)) -> sqlx::Result<()> {
-    // A listener needs a pool, and would never give a dead connection back to the shared one.
+    // sqlx holds a listener's dead connection until TCP gives up, which must cost the shared pool no place.
     let own = PgPoolOptions::new().max_connections(1).acquire_timeout(PATIENCE).idle_timeout(None).max_lifetime(None);
     let own = own.connect_lazy_with((*pool.get().connect_options()).clone());
     let mut listener = PgListener::connect_with(&own).await?;

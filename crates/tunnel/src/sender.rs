@@ -6,11 +6,15 @@
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use gotatun::packet::Packet;
 use gotatun::udp::UdpSend;
 use gotatun::udp::socket::UdpSocket;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, getsockopt, sendmsg, sockopt};
+use rustix::io::Errno;
 use tokio::io::Interest;
 
 /// The kernel's limits for a run, the second with room for headers.
@@ -24,13 +28,14 @@ pub(crate) type Scratch = <UdpSocket as UdpSend>::SendManyBuf;
 #[derive(Clone)]
 pub(crate) struct Sender {
     socket: UdpSocket,
-    /// Before Linux 4.18, a run would go out as one huge datagram.
-    can_segment: bool,
+    longest_run: Arc<AtomicUsize>,
 }
 
 impl Sender {
     pub(crate) fn new(socket: UdpSocket) -> Self {
-        Self { can_segment: getsockopt(&socket, sockopt::UdpGsoSegment).is_ok(), socket }
+        // Before Linux 4.18, a run would go out as one huge datagram.
+        let longest_run = if getsockopt(&socket, sockopt::UdpGsoSegment).is_ok() { MAX_SEGMENTS } else { 1 };
+        Self { socket, longest_run: Arc::new(longest_run.into()) }
     }
 
     pub(crate) async fn send_one(&self, packet: Packet, destination: SocketAddr) {
@@ -43,19 +48,24 @@ impl Sender {
     pub(crate) async fn send_all(&self, scratch: &mut Scratch, batch: &mut Vec<Datagram>) {
         // How many at the front go one by one.
         let mut singles = 0;
-        while self.can_segment && singles < batch.len() {
-            let length = run_length(&batch[singles..]);
+        while singles < batch.len() {
+            let length = run_length(&batch[singles..], self.longest_run.load(Relaxed));
             if length == 1 {
                 singles += 1;
                 continue;
             }
             self.send_singly(scratch, &mut batch.drain(..singles).collect()).await;
-            // The kernel refuses a run that would need fragments, and on some links every run.
             singles = match self.send_run(&batch[..length]).await {
                 Ok(()) => {
                     batch.drain(..length);
                     0
                 }
+                // Older kernels refuse every run for a link without checksum offload, and only after copying it.
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => {
+                    self.longest_run.store(1, Relaxed);
+                    length
+                }
+                // Most likely its datagrams need fragments.
                 Err(_) => length,
             };
         }
@@ -63,7 +73,8 @@ impl Sender {
     }
 
     async fn send_singly(&self, scratch: &mut Scratch, batch: &mut Vec<Datagram>) {
-        if !batch.is_empty() && self.socket.send_many_to(scratch, batch).await.is_err() {
+        let fits = (1..=self.socket.max_number_of_packets_to_send()).contains(&batch.len());
+        if !fits || self.socket.send_many_to(scratch, batch).await.is_err() {
             // A batch ends at its first failure, which must not cost other peers their packets. Those that were
             // already sent go out twice, and WireGuard discards the copy.
             for (packet, destination) in batch.drain(..) {
@@ -86,9 +97,9 @@ impl Sender {
 }
 
 /// How many at the front form a run: one destination and one size, but the last may be shorter.
-fn run_length(batch: &[Datagram]) -> usize {
+fn run_length(batch: &[Datagram], longest: usize) -> usize {
     let Some(((first, destination), rest)) = batch.split_first() else { return 0 };
-    let most = MAX_RUN_BYTES.checked_div(first.len()).unwrap_or(1).clamp(1, MAX_SEGMENTS);
+    let most = MAX_RUN_BYTES.checked_div(first.len()).unwrap_or(1).min(longest).max(1);
     let mut length = 1;
     for (packet, to) in rest.iter().take(most - 1) {
         if to != destination || packet.is_empty() || packet.len() > first.len() {
@@ -127,24 +138,27 @@ mod tests {
         ] {
             let to_port = |&(size, port)| datagram(0, size, SocketAddr::from(([127, 0, 0, 1], port)));
             let batch: Vec<_> = sizes_and_ports.iter().map(to_port).collect();
-            assert_eq!(run_length(&batch), expected, "{sizes_and_ports:?}");
+            assert_eq!(run_length(&batch, MAX_SEGMENTS), expected, "{sizes_and_ports:?}");
         }
     }
 
     #[tokio::test]
-    async fn datagrams_arrive_whole_and_in_order_around_a_run_that_is_refused() {
-        let socket = UdpSocket::bind("127.0.0.1:0".parse().unwrap(), SockOpt::default()).unwrap();
+    async fn datagrams_arrive_whole_and_in_order_also_from_a_run_that_is_refused() {
+        let sender = Sender::new(UdpSocket::bind("127.0.0.1:0".parse().unwrap(), SockOpt::default()).unwrap());
         let receiver = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        let (sizes, to) = ([148, 1312, 1312, 1312, 80, 32, 92, 500, 500, 0, 1312], receiver.local_addr().unwrap());
-        let mut batch: Vec<_> = sizes.iter().enumerate().map(|(index, size)| datagram(index, *size, to)).collect();
-        batch.splice(5..5, [0, 1].map(|index| datagram(index, 100, "[::1]:9".parse().unwrap())));
-        Sender::new(socket).send_all(&mut Scratch::default(), &mut batch).await;
-        assert!(batch.is_empty());
+        // No kernel takes a run of more than 128.
+        sender.longest_run.store(200, Relaxed);
+        for sizes in [vec![148, 1312, 1312, 1312, 80, 32, 92, 500, 500, 0, 1312], [&[32; 130][..], &[92; 2]].concat()] {
+            let to = receiver.local_addr().unwrap();
+            let mut batch = sizes.iter().enumerate().map(|(index, size)| datagram(index, *size, to)).collect();
+            sender.send_all(&mut Scratch::default(), &mut batch).await;
+            assert!(batch.is_empty());
 
-        let mut received = [0; 4096];
-        for (index, size) in sizes.into_iter().enumerate() {
-            let length = soon(receiver.recv(&mut received)).await.unwrap();
-            assert_eq!(received[..length], vec![index as u8; size]);
+            let mut received = [0; 4096];
+            for (index, size) in sizes.into_iter().enumerate() {
+                let length = soon(receiver.recv(&mut received)).await.unwrap();
+                assert_eq!(received[..length], vec![index as u8; size]);
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::api::Api;
 use crate::proxy::{Mode, Proxy};
-use crate::{Command, TestServer, eventually};
+use crate::{Command, TestServer, eventually, janitor};
 
 /// The size of a server's pool.
 const CONNECTIONS: usize = 16;
@@ -52,21 +52,20 @@ async fn a_server_recovers_from_a_link_that_goes_silent_while_every_connection_i
 
     let holder = Command::new(postgres_program("psql").unwrap()).args(["--no-psqlrc", "--dbname", &direct]);
     let holder = holder.args(["--command", "LOCK TABLE plexsphere.bootstrap_token; SELECT pg_sleep(600)"]);
-    let _holder = holder.spawn(&crate::janitor::directory().join("lock.log"));
+    let _holder = holder.spawn(&janitor::directory().join("lock.log"));
     let sleepers = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
     let count = async |rows: &str| psql(&direct, &[&format!("SELECT count(*) {rows}")]).await.parse::<usize>().unwrap();
     eventually("the table is locked", async || count(sleepers).await == 1).await;
     let requests = join_all((0..CONNECTIONS).map(|_| api.operator("GET /v1/domains/default/tokens", Value::Null)));
     let all_wait = async || count("FROM pg_stat_activity WHERE wait_event = 'relation'").await == CONNECTIONS;
-    tokio::select! {
-        _ = requests => panic!("the lock has held no request up"),
-        () = async {
-            eventually("every connection waits", all_wait).await;
-            link.set(Mode::Stall);
-        } => {}
-    }
-    psql(&direct, &[&format!("SELECT pg_terminate_backend(pid) {sleepers}")]).await;
-    api.call("GET /readyz", "", Value::Null).await.expect_problem(503, "datastore_unavailable");
+    let failover = async {
+        eventually("every connection waits", all_wait).await;
+        link.set(Mode::Stall);
+        psql(&direct, &[&format!("SELECT pg_terminate_backend(pid) {sleepers}")]).await;
+        api.call("GET /readyz", "", Value::Null).await.expect_problem(503, "datastore_unavailable");
+    };
+    let (replies, ()) = tokio::join!(requests, failover);
+    replies.iter().for_each(|reply| reply.expect_problem(503, "datastore_unavailable"));
 
     link.set(Mode::Forward);
     eventually("the server is ready again", async || readiness(&api).await == 200).await;

@@ -33,10 +33,6 @@ pub(crate) async fn register(
     let apply = async { Ok(app.registry.apply(request).await?) };
     let application = app.memory.limits.authenticating(source, apply).await?;
     let is_dead = application.token().refusal(app.registry.now()).is_some();
-    // Whoever has found an old token must not use up the Domain's allowance.
-    if !is_dead {
-        app.memory.limits.joins.admit(application.token().domain_id)?;
-    }
     let _turn = if body.omit_peers { None } else { Some(app.memory.limits.registrations.turn().await?) };
     if !body.omit_peers && !is_dead {
         // Peers that cannot be listed must fail the registration before it uses up the token.

@@ -33,20 +33,23 @@ async fn failed_credentials_are_slowed_and_valid_ones_from_the_same_address_are_
 }
 
 #[tokio::test]
-async fn registrations_are_limited_for_each_domain_and_a_refusal_uses_up_nothing() {
+async fn new_nodes_are_limited_for_each_domain_and_a_refusal_or_a_repeat_uses_up_nothing() {
     let mut api = Api::of(TestServer::builder().args(["--registrations-per-minute=2"]).start().await);
     api.operator("POST /v1/domains", json!({"name": "lab", "mesh_cidr": "10.1.0.0/24"})).await.expect(201);
-    let [first, second, third] = [0; 3].map(|_| api.token("default", Value::Null));
+    let [first, second, third] = [1, 2, 1].map(|uses| api.token("default", json!({"uses": uses})));
     let (first, second, third) = tokio::join!(first, second, third);
-    api.register(&first, "a").await.expect(201);
-    let spent = json!({"token": first["token"], "public_key": new_key(), "nonce": "n".repeat(32)});
-    api.call("POST /v1/register", "", spent).await.expect_problem(403, "token_consumed");
+    let (key, register) = (new_key(), async |body: &Value| api.call("POST /v1/register", "", body.clone()).await);
+    let repeatable = json!({"token": first["token"], "public_key": key, "nonce": "n".repeat(32)});
+    for _ in 0..3 {
+        register(&repeatable).await.expect(201);
+        register(&json!({"token": second["token"], "public_key": key})).await.expect_problem(409, "public_key_in_use");
+    }
     api.register(&second, "b").await.expect(201);
+    register(&repeatable).await.expect(201);
 
     let body = json!({"token": third["token"], "public_key": new_key()});
     let refusal = api.request("POST /v1/register", "").json(&body).send().await.unwrap();
-    let wait: u32 = refusal.headers()["retry-after"].to_str().unwrap().parse().unwrap();
-    assert!(refusal.status() == 429 && (2..=30).contains(&wait), "{refusal:?}");
+    assert!(refusal.status() == 429 && refusal.headers()["retry-after"] == "30", "{refusal:?}");
     api.register(&api.token("lab", Value::Null).await, "elsewhere").await.expect(201);
 
     api.server.restart_with([""; 0]).await;
