@@ -31,7 +31,7 @@ pub(crate) async fn idle(lab: &Lab, site: &Site) {
         (f64::from(resident_kib(pid)) / 1024.0, (processor_time(pid) - before) / IDLE.as_secs_f64() * 100.0);
     let files = f64::from(status_kib(pid, "RssFile")) / 1024.0;
     println!(
-        "An idle agent: {memory:.0} MiB, {files:.0} of them its program's pages, and {load:.2}% of a core; \
+        "An idle agent: {memory:.1} MiB, {files:.1} of them its program's pages, and {load:.2}% of a core; \
          target at most 40 MiB and 1%"
     );
     node.cli(&["deregister"]).await.success();

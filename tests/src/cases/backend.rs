@@ -47,11 +47,12 @@ fn an_ordinary_user_with_cap_net_admin_runs_an_agent() {
         fs::set_permissions(home, fs::Permissions::from_mode(0o777)).unwrap();
         fs::copy(binary(), format!("{home}/keymesh")).unwrap();
         // In the lab of an ordinary user, that user is the only one.
-        let user: &[&str] = if rustix::process::geteuid().is_root() {
-            &["--reuid=65534", "--regid=65534", "--clear-groups"]
-        } else {
-            &[]
-        };
+        let is_root = rustix::process::geteuid().is_root();
+        let user: &[&str] = if is_root { &["--reuid=65534", "--regid=65534", "--clear-groups"] } else { &[] };
+        if is_root && fs::metadata("/dev/net/tun").unwrap().mode() & 0o006 != 0o006 {
+            // No udev has opened the machine's device to every user. This one is seen only on this host of the lab.
+            host.sh("mknod -m 666 /run/tun c 10 200; mount -n --bind /run/tun /dev/net/tun").await;
+        }
         let token = mesh::token(&server).await;
         let up = |capabilities: &str| {
             let limits = ["--inh-caps", "--ambient-caps", "--bounding-set"].map(|set| format!("{set}={capabilities}"));
