@@ -1,4 +1,4 @@
-use keymesh_peers_domain::{EndpointReport, PeerError, PeerSecret};
+use keymesh_peers_domain::{EndpointReport, PeerError, PeerSecret, Refreshes};
 use keymesh_tenancy::{Clock, NodeId, StoreError};
 
 use super::*;
@@ -44,6 +44,26 @@ async fn a_delta_follows_joins_moves_and_departures() {
             delta.peers.into_iter().map(|peer| (peer.listing.node.clone(), peer.listing.paths.endpoint)).collect();
         assert_eq!(seen, [(mover.node, Some(endpoint))]);
     }
+}
+
+#[tokio::test]
+async fn only_a_repeated_report_is_a_refresh_and_a_new_one_waits_for_no_write() {
+    let fixture = Fixture::new().await;
+    let node_id = fixture.join("a").await.node.id;
+    let [known, moved] = ["192.0.2.1:1", "192.0.2.1:2"].map(|it| EndpointReport::new(it.parse().unwrap(), None));
+    let mut with_candidate = known.clone();
+    with_candidate.candidates.push("10.0.0.1:1".parse().unwrap());
+    fixture.manager.update_endpoint(node_id, known.clone()).await.unwrap();
+    let later = fixture.clock.now() + std::time::Duration::from_secs(10);
+    let refresh = async |report| fixture.store.refresh(node_id, report, later).await.unwrap();
+
+    let mut writes_barred = fixture.store.pool.get().begin().await.unwrap();
+    raw_sql("LOCK plexsphere.peer IN SHARE MODE").execute(&mut *writes_barred).await.unwrap();
+    assert_eq!((refresh(&moved).await, refresh(&with_candidate).await), (None, None));
+    writes_barred.rollback().await.unwrap();
+
+    assert!(refresh(&known).await.is_some());
+    assert_eq!(fixture.count(&format!("peer WHERE last_endpoint_reported_at = '{later}'")).await, 1);
 }
 
 #[tokio::test]
