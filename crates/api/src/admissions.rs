@@ -1,5 +1,7 @@
 //! Registrations of one Domain take turns in the database, so those that are waiting share a transaction.
 
+mod groups;
+
 use std::collections::HashMap;
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -10,12 +12,12 @@ use keymesh_registration::{Application, Identity, Registry};
 use keymesh_tenancy::{DomainId, Timestamp};
 use tokio::sync::{mpsc, oneshot};
 
+use self::groups::Groups;
 use crate::allowance::Allowance;
 use crate::error::{ApiResult, in_time};
 use crate::limits::{Queue, TOO_MANY_REGISTRATIONS, too_many};
 
 const MAX_WAITING: usize = 16_384;
-const MAX_GROUP: usize = 64;
 /// A database connection that has gone silent must not hold the line up for good.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -62,7 +64,7 @@ impl Admissions {
             let allowance = Mutex::new(Allowance::per_minute(self.per_minute, Instant::now()));
             let desk = Arc::new(Desk { registry: self.registry.clone(), domain_id, allowance });
             let (end, receiver) = mpsc::channel(MAX_WAITING);
-            tokio::spawn(desk.clone().serve(receiver));
+            tokio::spawn(desk.clone().serve(Groups::of(receiver)));
             Line { end, desk }
         };
         self.lines.lock().unwrap_or_else(PoisonError::into_inner).entry(domain_id).or_insert_with(open).clone()
@@ -77,19 +79,19 @@ struct Desk {
 }
 
 impl Desk {
-    async fn serve(self: Arc<Self>, mut line: mpsc::Receiver<Waiting>) {
-        let mut group = Vec::new();
-        while line.recv_many(&mut group, MAX_GROUP).await > 0 {
+    async fn serve(self: Arc<Self>, mut groups: Groups<Waiting>) {
+        while let Some(mut group) = groups.next().await {
             // A caller that has hung up must not use up its token.
             group.retain(|waiting| !waiting.reply.is_closed());
             self.turn_surplus_away(&mut group);
             let (applications, mut replies): (Vec<_>, Vec<_>) =
-                group.drain(..).map(|waiting| (waiting.application, waiting.reply)).unzip();
+                group.into_iter().map(|waiting| (waiting.application, waiting.reply)).unzip();
             let outcomes = tokio::select! {
                 biased;
                 _ = join_all(replies.iter_mut().map(oneshot::Sender::closed)) => continue,
                 outcomes = self.decide(&applications) => outcomes,
             };
+            groups.done(replies.len());
             for (reply, outcome) in replies.into_iter().zip(outcomes) {
                 let _ = reply.send(outcome);
             }
