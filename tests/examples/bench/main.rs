@@ -17,6 +17,7 @@ use std::process::ExitCode;
 use keymesh_e2e::lab;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::report::stolen_and_total_ticks;
 use crate::site::Site;
 
 fn main() -> ExitCode {
@@ -36,6 +37,7 @@ fn main() -> ExitCode {
     };
 
     lab::main(async |lab| {
+        let (stolen_before, total_before) = stolen_and_total_ticks();
         if parts.contains(&"tunnel") {
             agents::throughput(&lab).await;
         }
@@ -52,5 +54,8 @@ fn main() -> ExitCode {
             }
             streams::measure(&mut site).await;
         }
+        let (stolen, total) = stolen_and_total_ticks();
+        let share = (stolen - stolen_before) / (total - total_before) * 100.0;
+        println!("\nThe hypervisor took {share:.1}% of the processors' time");
     })
 }

@@ -36,3 +36,10 @@ pub(crate) fn processor_time(pid: u32) -> f64 {
     let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
     ticks.map(|field| field.parse::<f64>().unwrap()).sum::<f64>() / 100.0
 }
+
+/// The ticks of all processors since boot: those that the hypervisor gave to other machines, and all.
+pub(crate) fn stolen_and_total_ticks() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|field| field.parse().unwrap()).collect();
+    (ticks[7], ticks.iter().sum())
+}
